@@ -97,7 +97,7 @@ def adaptive_rqlp(
     *batch, m, n = A.shape
     return run(
         _adaptive_rqlp,
-        (A,),
+        (A._arranged(),),
         (key, check_tolerance("rtol", rtol, A.dtype)),
         batch_ndim=len(batch),
         axes=A._axes(),

@@ -1,4 +1,4 @@
-"""Principal component analysis, as `lowrank` of the centred data."""
+"""Principal component analysis, by shifted power iteration on the centred data."""
 
 from typing import Any
 
@@ -7,14 +7,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqlp._algorithms.column_lengths import estimated_norm, length, measured_lengths
-from jaxqlp._algorithms.lowrank import lowrank
 from jaxqlp._algorithms.principal_components import PrincipalComponents
+from jaxqlp._algorithms.range_finder import Sampling, Sketch, sample
 from jaxqlp._algorithms.result import QLP
 from jaxqlp._base.checks import check_choice, check_count, check_key, check_rank
 from jaxqlp._base.contraction import matmul
 from jaxqlp._base.dispatch import run
 from jaxqlp._base.numerics import adjoint, divide_or_zero, epsilon
-from jaxqlp._kernels.qr import orthonormalise
+from jaxqlp._kernels.qr import orthonormalise, range_basis
 from jaxqlp._operands.centered import Centered, centered
 from jaxqlp._operands.origin import measure
 from jaxqlp._operands.products import Products
@@ -25,11 +25,11 @@ _MEASURED_FEATURES = 1024
 
 
 def _settings(k: int, shape: tuple[int, int], p: Any, power_iters: Any) -> tuple:
-    """`lowrank`'s p and power_iters; by default, enough to match scikit-learn."""
+    """p and power_iters: by default, enough to match scikit-learn."""
     p = 20 + k // 8 if p is None else check_count("p", p, 0)
     if power_iters is None:
         # A sample of full width is exact. Thin ones are cheap to repeat.
-        power_iters = 0 if k + p >= min(shape) else 5 if k <= 20 else 4
+        power_iters = 0 if k + p >= min(shape) else 5 if k < 8 else 4
     return p, check_count("power_iters", power_iters, 0)
 
 
@@ -77,7 +77,7 @@ def pca(
     p, power_iters = _settings(k, (m, n), p, power_iters)
     return run(
         _pca,
-        (C,),
+        (C._arranged(),),
         (key,),
         batch_ndim=len(batch),
         axes=C._axes(),
@@ -108,14 +108,19 @@ def _pca(
         factors = jnp.where(is_constant, 0, 1 / divisors)
         X, lengths = X.scaled(factors), lengths * factors
 
-    P = lowrank(key, X, k, p=p, power_iters=power_iters).P
-    A = Products(X, lax.Precision.HIGHEST)
+    # The last product is with the basis of the rows, so that it gives the scores too.
+    A, sampling = (
+        Products(X, lax.Precision.HIGHEST),
+        Sampling(min(k + p, m, n), power_iters, "gaussian"),
+    )
+    V = range_basis(sample(A, Sketch(key, None, sampling), shifted=p > 0), rough=True)
+    P = range_basis(A.adjoint_times(V))
     Z = A @ P
     Q, R = orthonormalise(Z)
     projection = QLP(Q, A.restore(R), P)
     _, values, Vh = projection.svd()
     # One turn, given to both, leaves the scores uncorrelated and still X's projection.
-    turn = matmul(Vh, P)
+    values, turn = values[:k], matmul(Vh[:k], P)
 
     total = estimated_norm(key, X, projection) if lengths is None else length(lengths)
     return PrincipalComponents(

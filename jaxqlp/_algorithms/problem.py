@@ -55,20 +55,31 @@ class Problem(NamedTuple):
             check_choice("sketch", sketch, ("gaussian", "sparse")),
         )
         block = None if start is None else _check_start(start, A, sampling.ell)
-        return cls(key, A, block, sampling, check_precision(precision))
+        precision = check_precision(precision)
+        return cls(key, A._arranged(), block, sampling, precision)
 
     def solve(self, algorithm: Callable[..., Factors], *settings: Hashable) -> QLP:
         """Run `algorithm(A, sketch, *settings)`, compiled, on each matrix."""
-        factors = run(
-            _solve,
+        return QLP(*self._run(_solve, FACTOR_LAYOUT, algorithm, settings))
+
+    def solve_for_p(
+        self, algorithm: Callable[..., Factors], *settings: Hashable
+    ) -> Array:
+        """`solve(...).P`, without the work that only Q and L need."""
+        return self._run(_solve_for_p, FACTOR_LAYOUT[2], algorithm, settings)
+
+    def _run(
+        self, core: Callable, layout: Any, algorithm: Callable, settings: tuple
+    ) -> Any:
+        return run(
+            core,
             (self.A, self.start),
             (self.key,),
             batch_ndim=len(self.A.shape) - 2,
             axes=self.A._axes(),
-            layout=FACTOR_LAYOUT,
+            layout=layout,
             plan=_Plan(algorithm, settings, self.sampling, self.precision),
         )
-        return QLP(*factors)
 
 
 class _Plan(NamedTuple):
@@ -84,6 +95,12 @@ def _solve(operand: Operand, start: Array | None, key: Array, plan: _Plan) -> Fa
     A = Products(operand, plan.precision)
     Q, L, P = plan.algorithm(A, Sketch(key, start, plan.sampling), *plan.settings)
     return Q, A.restore(L), P
+
+
+def _solve_for_p(
+    operand: Operand, start: Array | None, key: Array, plan: _Plan
+) -> Array:
+    return _solve(operand, start, key, plan)[2]
 
 
 def _check_start(start: ArrayLike, A: Operand, ell: int) -> Array:

@@ -1,17 +1,25 @@
 """The randomized range finder: a sketch of A, sharpened by power iterations."""
 
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqlp._base.backend import rough_matmul
-from jaxqlp._base.numerics import abs2, adjoint, epsilon, indices, times
+from jaxqlp._algorithms.spectrum_edge import Edge
+from jaxqlp._base.control_flow import rarely
+from jaxqlp._base.numerics import abs2, adjoint, epsilon, times
 from jaxqlp._base.scaling import unit_scale
 from jaxqlp._kernels.qr import hold_noise_still, is_above_noise, orthonormalise
 from jaxqlp._operands.products import Products
 from jaxqlp._operands.sketches import SparseSketch, short_gaussian, shrinkage
+
+# The crowding above which a first and a second further iteration are taken. Simulated
+# plateaus with less ended within 2% of the optimum.
+_CROWDED = (0.18, 0.7)
+_SAVE_ALL = jax.checkpoint_policies.everything_saveable
 
 
 class Sampling(NamedTuple):
@@ -30,10 +38,19 @@ class Sketch(NamedTuple):
     sampling: Sampling
 
 
-def sample(A: Products, sketch: Sketch, shifted: bool = False) -> Array:
+class _State(NamedTuple):
+    Yt: Array  # the block travels transposed for speed
+    norm: Array  # about ‖A‖_F
+    wants_more: Array
+
+
+def sample(
+    A: Products, sketch: Sketch, shifted: bool = False, k: int | None = None
+) -> Array:
     """Return Y, m×ℓ, whose range is that of (A Aᴴ − αI)^power_iters A Ω.
 
-    α is zero unless `shifted`, and is then chosen afresh for each iteration.
+    α is zero unless `shifted`, and is then chosen afresh for each iteration. Given a
+    rank k < ℓ, up to two more iterations follow if the spectrum there needs them.
     """
     (key, start, (ell, power_iters, kind)), n = sketch, A.shape[1]
     # With few columns to fold, or a dense start, a sparse sketch would save nothing.
@@ -41,21 +58,43 @@ def sample(A: Products, sketch: Sketch, shifted: bool = False) -> Array:
         Y = A.sketched(SparseSketch.draw(key, n, ell, A.dtype))
     else:
         Y = A @ gaussian_sketch(key, n, ell, A.dtype, start)
+    if not power_iters:
+        return Y
 
-    def step(_: Array, Yt: Array) -> Array:  # the block travels transposed for speed
-        return _power_step(A, Yt.T, shifted).T
+    def iterate(i: Array, state: _State) -> _State:
+        V, R = orthonormalise(state.Yt.T, rough=True)
+        is_bold = (i == 0) & (power_iters > 1)
+        Y, edge, scale = _power_step(A, V, R, shifted, is_bold)
+        if k is None or edge is None:
+            return state._replace(Yt=Y.T)
+        size = jnp.sqrt(jnp.sum(abs2(times(R, scale))) / ell) / shrinkage(n)  # of A Ω
+        norm = jnp.where(i == 0, size / scale, state.norm)
+        bound = jnp.where(i < power_iters, *_CROWDED).astype(norm.dtype)
+        is_crowded = edge.crowding(k, (norm * scale) ** 2) > bound
+        wants_more = is_crowded | ((i == 0) & edge.is_faint(k))
+        return _State(Y.T, lax.stop_gradient(norm), wants_more)
 
-    return lax.fori_loop(0, power_iters, step, Y.T).T if power_iters else Y
+    # Without this policy, reverse mode would keep a copy of A from each turn's branch.
+    @partial(jax.checkpoint, policy=_SAVE_ALL, prevent_cse=False)
+    def iterate_if_needed(i: Array, state: _State) -> _State:
+        is_needed = (i < power_iters) | state.wants_more
+        return rarely(is_needed, partial(iterate, i), state)
+
+    zero = jnp.zeros_like(Y.real, shape=())
+    count, step = (0, iterate) if k is None else (len(_CROWDED), iterate_if_needed)
+    first = _State(Y.T, zero, zero != 0)
+    return lax.fori_loop(0, power_iters + count, step, first).Yt.T
 
 
-def _power_step(A: Products, Y: Array, shifted: bool) -> Array:
-    """Multiply the range of Y by A Aᴴ − αI.
+def _power_step(
+    A: Products, V: Array, R: Array, shifted: bool, is_bold: Array | bool = False
+) -> tuple[Array, Edge | None, Array]:
+    """Multiply the range of V R by A Aᴴ − αI. The edge is that of A times the scale.
 
     Plain powers of A would round its small singular values away. One basis per
     step is enough to keep them: V is graded, so the rows of VᴴA are far from
     parallel, and only need scaling to unit length.
     """
-    V, R = orthonormalise(Y, rough=True)
     B = A.project(V)
     scale = unit_scale(B)
     # Scaling up a row of rounding errors must not scale up its derivative.
@@ -69,30 +108,9 @@ def _power_step(A: Products, Y: Array, shifted: bool) -> Array:
     rows = times(B, inverse[:, None])
     Y = A @ adjoint(rows)
     if not shifted:
-        return Y
-    shift = _shift(rows, norms, jnp.all(is_above_noise(R) & (norms > floor)))
-    return Y - times(V, shift * inverse / scale)
-
-
-def _shift(rows: Array, norms: Array, has_full_rank: Array) -> Array:
-    """A little under half of σ_ℓ², for the matrix with these unit rows and norms.
-
-    That centres the unwanted values on zero, which damps them most. σ_ℓ is taken as
-    the last row's distance from the others, after a few steps of descent.
-    """
-    squares = jnp.where(has_full_rank, jnp.sum(abs2(rows), axis=1), 1)
-    weights = jnp.where(indices(len(rows)) < len(rows) - 1, 1 / squares, 0)
-    damping = squares[-1] / 100  # draws the step to 1 as the rows become orthogonal
-
-    def descend(_: Array, z: Array) -> Array:
-        overlaps = rough_matmul(rows.conj(), z)
-        direction = rough_matmul(times(overlaps, weights), rows)
-        gain, cost = jnp.sum(abs2(overlaps) * weights), jnp.sum(abs2(direction))
-        return z - times(direction, (gain + damping) / (cost + damping))
-
-    distance = jnp.sum(abs2(lax.fori_loop(0, 3, descend, rows[-1]))) * norms[-1] ** 2
-    least = jnp.minimum(distance, 2 * jnp.min(squares * norms**2))
-    return jnp.where(has_full_rank, 0.45 * least, 0)
+        return Y, None, scale
+    edge = Edge.of(rows, norms, jnp.all(is_above_noise(R) & (norms > floor)))
+    return Y - times(V, edge.shift(is_bold) * inverse / scale), edge, scale
 
 
 def gaussian_sketch(

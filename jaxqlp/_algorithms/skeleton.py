@@ -79,7 +79,7 @@ def decompose(
     key, A = check_key(key), as_operand(A)
     return run(
         _decompose,
-        (A,),
+        (A._arranged(),),
         (key,),
         batch_ndim=len(A.shape) - 2,
         axes=A._axes(),

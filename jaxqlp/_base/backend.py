@@ -1,56 +1,22 @@
-"""Everything that exists only to please one of XLA's back ends.
+"""The choice of platform, and the thresholds and barriers that XLA's back ends need.
 
-The choice of platform, size thresholds and barriers are here, and the layouts of
-thin products in `layouts`. All were measured on a CPU.
+All were measured on a CPU. `compiling`, `layouts` and `slabs` hold the rest.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import take_current_trace
 
 from jaxqlp._base.control_flow import anywhere
 from jaxqlp._base.numerics import indices, peak
 
 T = TypeVar("T")
-
-SHORT_SUM = 128  # no kernel can lose much on this many terms
-
-
-def is_tracing() -> bool:
-    """Whether the caller is inside `jit`, `vmap`, `grad` or the like."""
-    with take_current_trace() as current, take_current_trace() as untraced:
-        return current is not untraced
-
-
-def quick_jit(function: Callable, static_argnums: Sequence[int]) -> Callable:
-    """`jax.jit`, with settings that compile for a CPU in little over half the time.
-
-    JAX takes settings only from the outermost `jit`, so inside the user's it has none.
-    They make a long scatter ten times slower, so an argument that may need one says
-    so, by a false `_is_dense`.
-    """
-    plain = jax.jit(function, static_argnums=static_argnums)
-    if jax.__version_info__ >= (0, 11):  # its XLA has lost the quicker code generator
-        return plain
-    options = {
-        "xla_cpu_use_fusion_emitters": False,
-        "xla_cpu_parallel_codegen_split_count": 8,
-    }
-    quick = jax.jit(function, static_argnums=static_argnums, compiler_options=options)
-
-    def call(*arguments: Any) -> Any:
-        nodes = jax.tree.leaves(arguments, lambda x: hasattr(x, "_is_dense"))
-        is_safe = all(getattr(x, "_is_dense", True) for x in nodes) and not is_tracing()
-        return (quick if is_safe else plain)(*arguments)
-
-    return call
 
 
 def for_platform(*arguments: Any, cpu: Callable, accelerator: Callable) -> Any:
@@ -61,45 +27,20 @@ def for_platform(*arguments: Any, cpu: Callable, accelerator: Callable) -> Any:
 def repeat(
     step: Callable[[T], T], goes_on: Callable[[T], Array], state: T, usual: int
 ) -> T:
-    """Take steps while `goes_on`. More of them than that must do no harm.
+    """Take steps while `goes_on`. Any more must leave the result as it is.
 
     A loop of unknown length makes an accelerator wait for the host at each turn, so
     there the `usual` number are taken unasked.
     """
     step = jax.jit(step)  # to be traced once
-    loop = partial(lax.while_loop, goes_on, step)
+    # Under vmap, a condition for each member would copy the whole state at each turn.
+    loop = partial(lax.while_loop, lambda state: anywhere(goes_on(state)), step)
 
     def unasked_first(state: T) -> T:
         state = lax.fori_loop(0, usual, lambda _, state: step(state), state)
         return lax.cond(anywhere(goes_on(state)), loop, lambda state: state, state)
 
     return for_platform(state, cpu=loop, accelerator=unasked_first)
-
-
-class SumSplit(NamedTuple):
-    """How to split a long sum: into equal shards, those into slabs, those into runs."""
-
-    shards: int
-    slab: int  # at most this many terms of each shard are copied at a time
-    run: int  # terms that are added in sequence
-
-
-def split_of_sum(terms: int, rows: int, columns: int, module: Any) -> SumSplit | None:
-    """For a rows×columns product, in a module being lowered. None if it needs none.
-
-    The CPU's kernels for wide products split their sums themselves, into runs of about
-    512. Those for thin ones do so into longer runs, or not at all.
-    """
-    thin, wide = sorted((rows, columns))
-    on_cpu = tuple(module.platforms) == ("cpu",)
-    is_blocked = thin > 1 and (columns >= 96 or (wide >= 96 and thin >= 16))
-    if terms <= (2**16 if is_blocked or not on_cpu else 192 if thin > 1 else SHORT_SUM):
-        return None
-    run = 1 if thin == 1 else SHORT_SUM if thin < 16 or wide < 96 else 2048
-    shards = math.gcd(terms, getattr(module.axis_context, "num_devices", 1))
-    length = terms // shards
-    run = -(-length // -(-length // run))  # as even as they can be
-    return SumSplit(shards, max(2 ** (20 if on_cpu else 26) // wide, run), run)
 
 
 def quiet_panel(dtype: np.dtype) -> int:
@@ -110,9 +51,23 @@ def quiet_panel(dtype: np.dtype) -> int:
     return 22 if dtype.kind == "c" else 31
 
 
-def svd_disturbs(n: int) -> bool:
-    """Whether an n×n SVD wakes those threads, and is over long before they sleep."""
-    return 40 < n <= 256
+def _quiet_rotations(dtype: np.dtype) -> int:
+    """The largest SVD by QR iteration that leaves those threads asleep."""
+    return 48 if dtype.kind == "c" else 90
+
+
+def svd_disturbs(M: Array) -> bool:
+    """Whether M's SVD wakes those threads, and is over long before they sleep."""
+    return _quiet_rotations(M.dtype) < len(M) <= 256
+
+
+def small_svd(M: Array) -> tuple[Array, Array, Array]:
+    """U, the singular values and Vᴴ of a square matrix."""
+    default = partial(lax.linalg.svd, full_matrices=False)
+    if not 40 < len(M) <= _quiet_rotations(M.dtype):  # above 40, the default wakes them
+        return default(M)
+    rotations = partial(default, algorithm=lax.linalg.SvdAlgorithm.QR)
+    return for_platform(M, cpu=rotations, accelerator=default)
 
 
 def is_small(shape: tuple[int, ...]) -> bool:
@@ -128,7 +83,16 @@ def is_tiny(shape: tuple[int, ...]) -> bool:
 def gram_is_cheaper(k: int, shape: tuple[int, ...]) -> bool:
     """Whether an eigendecomposition on the shorter side beats iterating at rank k."""
     short, long = sorted(shape)
-    return k >= short * (0.1 + 0.15 * short / long)
+    return k >= short * (0.22 + 0.2 * short / long)
+
+
+def width_is_cheaper(k: int, shape: tuple[int, ...]) -> bool:
+    """Whether at rank k more columns cost less than a second power iteration.
+
+    A thin product costs little more than reading A. But the other steps grow with
+    the square of the width, and in a small matrix they are most of the time.
+    """
+    return k <= 40 and not is_small(shape)
 
 
 def is_long(m: int, n: int) -> bool:

@@ -20,8 +20,8 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxqlp._base.backend import SHORT_SUM, SumSplit, split_of_sum
 from jaxqlp._base.dispatch import varying_alike
+from jaxqlp._base.slabs import SHORT_SUM, SumSplit, split_of_sum
 
 
 def matmul(*factors: Array) -> Array:
@@ -45,6 +45,13 @@ def matmul(*factors: Array) -> Array:
 def gram(X: Array, Y: Array | None = None) -> Array:
     """X Yᴴ, the inner products of their rows. Y is X by default."""
     return contract("ab,cb->ac", X, (X if Y is None else Y).conj())
+
+
+def rough_gram(X: Array) -> Array:
+    """X Xᴴ, for a caller that can bear an error of a thousand eps."""
+    if X.shape[1] > 32 * SHORT_SUM:
+        return gram(X)
+    return _dot(_Labels("ab", "cb", "ac"), X, X.conj(), lax.Precision.HIGHEST)
 
 
 def column_means(X: Array) -> Array:

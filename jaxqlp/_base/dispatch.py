@@ -14,7 +14,7 @@ from jax.sharding import (
     use_abstract_mesh,
 )
 
-from jaxqlp._base.backend import quick_jit
+from jaxqlp._base.compiling import quick_jit
 
 
 class Axes(NamedTuple):
@@ -51,7 +51,7 @@ def run(
     if isinstance(axes.mesh, Mesh):  # `jit` takes its devices from its arguments alone
         everywhere = NamedSharding(axes.mesh, PartitionSpec())
         batched, shared = jax.tree.map(
-            lambda x: x if _explicit_mesh(x) else jax.device_put(x, everywhere),
+            lambda x: x if explicit_mesh(x) else jax.device_put(x, everywhere),
             (batched, shared),
         )
         axes = axes._replace(mesh=None)
@@ -91,7 +91,7 @@ def with_automatic_axes(
     Explicit axes would need an annotation on every contraction. The compiler finds
     the same plan by itself, so only the result's `specs` are spelled out.
     """
-    mesh = next(filter(None, map(_explicit_mesh, jax.tree.leaves(arguments))), mesh)
+    mesh = explicit_mesh(arguments) or mesh
     if mesh is None:
         return function(*arguments)
     with use_abstract_mesh(mesh):
@@ -101,15 +101,24 @@ def with_automatic_axes(
         )
 
 
-def _explicit_mesh(x: Any) -> Any:
-    mesh = jax.typeof(x).sharding.mesh
-    return mesh if mesh.explicit_axes else None
+def explicit_mesh(tree: Any) -> Any:
+    """The mesh with explicit axes that any array of the tree is on, or None."""
+    meshes = (_type(x).sharding.mesh for x in jax.tree.leaves(tree))
+    return next((mesh for mesh in meshes if mesh.explicit_axes), None)
 
 
-def spec_of(X: Any) -> tuple[Any, ...]:
-    """The explicit mesh axes that each dimension of an array is split over, or None."""
-    spec = tuple(jax.typeof(X).sharding.spec)
-    return spec + (None,) * (X.ndim - len(spec))
+def spec_of(x: Any) -> tuple[Any, ...]:
+    """The explicit mesh axes over which each axis of an array or type is split."""
+    return padded(_type(x).sharding.spec, x.ndim)
+
+
+def padded(spec: Any, ndim: int) -> tuple:
+    """A partition spec with an entry for every axis."""
+    return (*spec, *[None] * (ndim - len(spec)))
+
+
+def _type(x: Any) -> Any:
+    return x if isinstance(x, jax.core.ShapedArray) else jax.typeof(x)
 
 
 def varying_alike(*trees: Any) -> tuple[Any, ...]:

@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqlp._base.backend import largest, repeat
-from jaxqlp._base.contraction import gram, matmul
+from jaxqlp._base.contraction import gram, matmul, rough_gram
 from jaxqlp._base.control_flow import rarely
 from jaxqlp._base.numerics import (
     abs2,
@@ -31,6 +31,7 @@ from jaxqlp._base.numerics import (
     times,
 )
 from jaxqlp._base.scaling import inverse_power
+from jaxqlp._base.slabs import in_place
 from jaxqlp._kernels.triangular import cholesky
 
 # Two or three passes are usual, and six at low rank. The bound only guarantees an end.
@@ -94,32 +95,37 @@ def _one_pass(
     state: _State, counts: Array, rough: bool, project_out: Projection | None = None
 ) -> _State:
     rows, removed = project_out(state.rows) if project_out else (state.rows, 0)
-    G = gram(rows)
+    G = rough_gram(rows) if rough else gram(rows)
     squares = jnp.diagonal(G).real
     is_zero = squares < epsilon(G) ** 4  # before its terms start to underflow
     is_lost = counts & (is_zero | (removed > squares))
     factor = _factor(G, jnp.where(is_zero, 0, squares), is_lost, state.shift)
-    L, S = factor.L, factor.inverse
+    L, S = (jnp.where(state.is_done, identity_like(G), T) for T in factor[:2])
 
-    new, is_last = matmul(S, rows), factor.departure <= _NEARLY_ORTHONORMAL
+    is_last = factor.departure <= _NEARLY_ORTHONORMAL
     is_resolved = ~is_lost & (factor.blur < 2**-5)
     if rough:
         # A later pass must be cleaner: the columns that needed it are small in X.
         is_last |= jnp.all(is_resolved & ((state.passes == 0) | (factor.blur < 2**-10)))
-    else:
-        # Unlike substitution, multiplying by an inverse is not backward stable.
-        new = rarely(
-            factor.is_unstable, lambda Q: Q + matmul(S, rows - matmul(L, Q)), new
-        )
+    is_unstable = factor.is_unstable & ~state.is_done
+    is_stuck = counts & ~state.is_done & (is_zero | ((state.passes > 0) & ~is_resolved))
 
-    is_stuck = counts & (is_zero | ((state.passes > 0) & ~is_resolved))
-    noise = partial(_with_noise, chosen=is_stuck, seed=state.passes)
+    def divide(old: Array) -> Array:
+        new = matmul(S, old)
+        if not rough:
+            # Unlike substitution, multiplying by an inverse is not backward stable.
+            new = rarely(is_unstable, lambda Q: Q + matmul(S, old - matmul(L, Q)), new)
+        size = epsilon(G) / rows.shape[1] ** 0.5
+        noise = partial(_with_noise, chosen=is_stuck, size=size, seed=state.passes)
+        return rarely(jnp.any(is_stuck), noise, new)
+
     return _State(
-        rows=rarely(jnp.any(is_stuck), noise, new),
+        rows=in_place(divide, rows),
         L=matmul(state.L, L),
         shift=jnp.where(factor.has_failed, 16 * state.shift, state.shift),
         passes=state.passes + 1,
-        is_done=is_last
+        is_done=state.is_done
+        | is_last
         | ~jnp.isfinite(factor.departure)
         | (state.passes >= _MAX_PASSES),
     )
@@ -154,8 +160,8 @@ def _factor(G: Array, squares: Array, is_lost: Array, shift: Array) -> _Factor:
     return _Factor(L, S, departure, growth * shift, is_unstable, has_failed)
 
 
-def _with_noise(rows: Array, chosen: Array, seed: Array) -> Array:
-    """Add noise of norm about eps / 2 to the chosen rows.
+def _with_noise(rows: Array, chosen: Array, size: float, seed: Array) -> Array:
+    """Add noise of up to this size to the chosen rows.
 
     Rounding alone may never leave the span of the earlier rows, as when X has zero or
     repeated rows.
@@ -164,6 +170,5 @@ def _with_noise(rows: Array, chosen: Array, seed: Array) -> Array:
     bits = scrambled(
         j + np.uint32(0x9E3779B1) * (_MAX_PASSES * (i + 1) + seed.astype(i.dtype))
     )
-    size = epsilon(rows) * 2.0**-31 / rows.shape[1] ** 0.5
-    noise = lax.bitcast_convert_type(bits, jnp.int32).astype(rows.dtype) * size
-    return jnp.where(chosen[:, None], rows + noise, rows)
+    noise = lax.bitcast_convert_type(bits, jnp.int32).astype(rows.dtype)
+    return jnp.where(chosen[:, None], rows + noise * (size * 2.0**-31), rows)

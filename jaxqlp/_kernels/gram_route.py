@@ -3,21 +3,20 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqlp._base.contraction import gram, matmul
+from jaxqlp._base.contraction import gram
 from jaxqlp._base.control_flow import rarely
-from jaxqlp._base.layouts import times_block
+from jaxqlp._base.layouts import tall_product, times_block
 from jaxqlp._base.numerics import abs2, adjoint, epsilon, identity_like, times
 from jaxqlp._base.scaling import unit_scale
 from jaxqlp._kernels.qr import Factors, orthonormalise
 from jaxqlp._kernels.svd import SVD, cut_after
-from jaxqlp._kernels.triangular import cholesky
 
 _MARGIN = 1024  # eigenvalues count if they are this many times their rounding error
 
 
 def gram_route(A: Array, k: int) -> Factors:
     """Q, L and P; or zeros, if squaring would round away the values near the cut."""
-    scale, is_wide = unit_scale(A), len(A) <= A.shape[1]
+    scale, is_wide = unit_scale(A), len(A) < A.shape[1]
     X = times(A, scale)
     G = gram(X if is_wide else adjoint(X))
     # Some values beyond the cut must count too, or the error would be rounding's.
@@ -28,7 +27,7 @@ def gram_route(A: Array, k: int) -> Factors:
         # Under vmap this also runs on the others, for which it must stay finite.
         U = _leading_eigenvectors(jnp.where(is_accurate, G, identity_like(G)), k)
         if is_wide:
-            P, R = orthonormalise(adjoint(matmul(adjoint(U), X)))
+            P, R = orthonormalise(tall_product(adjoint(X), U))
             return U, times(adjoint(R), 1 / scale), P
         # Reversing the order of the columns makes the triangle a lower one.
         Q, R = orthonormalise(times_block(X, U[:, ::-1], lax.Precision.HIGHEST))
@@ -46,8 +45,14 @@ def _leading_eigenvectors(G: Array, k: int) -> Array:
 
 
 def _count_above_rounding(G: Array) -> Array:
-    """Σ λ / (λ + τ) over G's eigenvalues, which counts those well above τ."""
+    """About Σ λ / (λ + τ) over G's eigenvalues, which counts those well above τ.
+
+    Doubling a shift doubles the determinant once for each eigenvalue well below it.
+    """
     tau = _MARGIN * epsilon(G) * jnp.sqrt(jnp.sum(abs2(G)))
-    tau = jnp.where(tau == 0, 1, tau)
-    _, inverse = cholesky(G + times(identity_like(G), tau))
-    return len(G) - tau * jnp.sum(abs2(inverse))
+    shifts = jnp.where(tau == 0, 1, tau) * jnp.array([0.5**0.5, 2**0.5], tau.dtype)
+    identities = jnp.stack([identity_like(G)] * 2)
+    shifted = G[None] + times(identities, shifts[:, None, None])
+    L = lax.linalg.cholesky(shifted, symmetrize_input=False)
+    low, high = jnp.diagonal(L, axis1=1, axis2=2).real
+    return len(G) - 2 * jnp.sum(jnp.log2(high / low))

@@ -8,10 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqlp._base.backend import (
-    for_platform,
-    is_tiny,
-)
+from jaxqlp._base.backend import for_platform, is_tiny
 from jaxqlp._base.contraction import gram, matmul
 from jaxqlp._base.numerics import (
     adjoint,

@@ -27,7 +27,7 @@ def leading_qlp(M: Array, k: int) -> Factors:
     def by_products(M: Array) -> Factors:
         return pivoted_qlp(leading_part(M, k, estimate=M[k - 1, k - 1]), k)
 
-    if not svd_disturbs(len(M)):
+    if not svd_disturbs(M):
         return by_svd(M)
     return for_platform(M, cpu=by_products, accelerator=by_svd)
 

@@ -45,9 +45,9 @@ def orthonormalise(X: Array, rough: bool = False) -> tuple[Array, Array]:
     return attach(_qr_rule, X, (*factors, None))[:2]
 
 
-def range_basis(X: Array) -> Array:
+def range_basis(X: Array, rough: bool = False) -> Array:
     """Orthonormal columns, for a caller whose result depends only on their span."""
-    factors = _cholesky_qr(lax.stop_gradient(X), rough=False)
+    factors = _cholesky_qr(lax.stop_gradient(X), rough=rough)
     return attach(_span_rule, X, (*factors, None))[0]
 
 

@@ -10,17 +10,11 @@ import numpy as np
 from jax import Array
 from jax.sharding import PartitionSpec
 
+from jaxqlp._base.dispatch import padded, spec_of
 from jaxqlp._base.trees import flatten
 from jaxqlp._models import roles
 from jaxqlp._models.low_rank import LowRank
-from jaxqlp._models.placement import (
-    is_traced,
-    mesh_sharding,
-    padded,
-    placed,
-    split_of,
-    whole,
-)
+from jaxqlp._models.placement import is_traced, mesh_sharding, placed, whole
 from jaxqlp._models.tracing.products import Pivoted, Product
 from jaxqlp._models.tracing.runner import run_factored
 from jaxqlp._operands.host_arrays import common_dtype
@@ -200,4 +194,4 @@ def _reconstruct(W: FactoredWeight) -> Array:
     def form(W: FactoredWeight) -> Array:
         return as_view("", W.astype(common_dtype(W.dtype))).form().astype(W.dtype)
 
-    return placed(form, PartitionSpec(*W._per_axis(split_of)), W)
+    return placed(form, PartitionSpec(*W._per_axis(spec_of)), W)

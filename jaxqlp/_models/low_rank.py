@@ -12,7 +12,8 @@ from jax import Array
 from jax.sharding import PartitionSpec
 
 from jaxqlp._base.contraction import matmul
-from jaxqlp._models.placement import placed, split_of
+from jaxqlp._base.dispatch import spec_of
+from jaxqlp._models.placement import placed
 from jaxqlp._operands.host_arrays import common_dtype
 
 
@@ -89,7 +90,7 @@ class LowRank:
             (1, 3)
         """
         wide = self.astype(common_dtype(self.dtype))
-        spec = PartitionSpec(*split_of(self.left)[:-1], split_of(self.right)[-1])
+        spec = PartitionSpec(*spec_of(self.left)[:-1], spec_of(self.right)[-1])
         return placed(matmul, spec, wide.left, wide.right).astype(self.dtype)
 
     def __matmul__(self, x: Any) -> Array:
@@ -114,10 +115,10 @@ class LowRank:
         if self.ndim > 2:
             return LowRank(self.left[index], self.right[index])
         left = jnp.asarray(self.left)
-        if split_of(left)[0] is None or isinstance(index, slice):
+        if spec_of(left)[0] is None or isinstance(index, slice):
             return jnp.matmul(left[index], self.right)
         index = jnp.asarray(index)
-        rows = placed(lambda x, i: x[i], PartitionSpec(*split_of(index)), left, index)
+        rows = placed(lambda x, i: x[i], PartitionSpec(*spec_of(index)), left, index)
         return jnp.matmul(rows, self.right)
 
     def __len__(self) -> int:
@@ -130,7 +131,7 @@ class LowRank:
 def narrowed(x: Any, factor: Any, precision: Any = None) -> Array:
     """`x @ factor`, summed over any devices that share the contracted axis."""
     product = partial(jnp.matmul, precision=precision)
-    if split_of(factor)[-2] is None:
+    if spec_of(factor)[-2] is None:
         return product(x, factor)
     stack = [None] * (factor.ndim - max(x.ndim, 2))
-    return placed(product, PartitionSpec(*stack, *split_of(x)[:-1]), x, factor)
+    return placed(product, PartitionSpec(*stack, *spec_of(x)[:-1]), x, factor)

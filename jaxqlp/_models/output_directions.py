@@ -13,10 +13,9 @@ from jax.tree_util import Partial
 
 from jaxqlp._algorithms.adaptive_rqlp import adaptive_rqlp
 from jaxqlp._algorithms.lowrank import lowrank
-from jaxqlp._algorithms.result import QLP
 from jaxqlp._base.contraction import matmul
 from jaxqlp._base.numerics import abs2, adjoint, safe_sqrt, times
-from jaxqlp._base.scaling import unit_scale
+from jaxqlp._base.scaling import column_norms, unit_scale
 from jaxqlp._operands.matrix_free import Operator
 
 # The weight's own error gets this share of the inputs' typical size. It decides
@@ -40,17 +39,19 @@ def by_sampling(
     """Factors of this rank, or up to this rank if there is a tolerance."""
     target = W if X is None else _outputs(W, X.reshape(-1, len(W)).astype(W.dtype))
     if rtol is None:
-        return along(W, lowrank(key, target, rank))
+        f = lowrank(key, target, rank)
+        return along(W, f.P, f.l_values)
     result = adaptive_rqlp(key, target, rtol, rank)
     needed = jnp.where(result.converged, result.rank, rank + 1)
-    return along(W, result.qlp)._replace(needed=needed)
+    return along(W, result.qlp.P, result.qlp.l_values)._replace(needed=needed)
 
 
-def along(W: Array, f: QLP) -> Found:
-    """W's factors along the output directions of a factorisation."""
-    needed = jnp.int32(len(f.L))
-    left, right = balanced(matmul(W, f.P), adjoint(f.P))
-    return Found(left, right, f.l_values, jnp.ones(W.shape[1], W.real.dtype), needed)
+def along(W: Array, P: Array, values: Array | None = None) -> Found:
+    """W's factors along output directions, whose terms have these sizes or W's own."""
+    left = matmul(W, P)
+    values = column_norms(left) if values is None else values
+    importance, needed = jnp.ones(W.shape[1], W.real.dtype), jnp.int32(P.shape[1])
+    return Found(*balanced(left, adjoint(P)), values, importance, needed)
 
 
 def balanced(left: Array, right: Array) -> tuple[Array, Array]:
@@ -64,8 +65,7 @@ def balanced(left: Array, right: Array) -> tuple[Array, Array]:
 
 def _lengths(X: Array) -> Array:
     """Of the columns, with one in place of zero."""
-    scale = unit_scale(X)
-    lengths = safe_sqrt(jnp.sum(abs2(times(X, scale)), axis=0)) / scale
+    lengths = column_norms(X)
     return jnp.where(lengths > 0, lengths, 1)
 
 

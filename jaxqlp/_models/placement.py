@@ -1,6 +1,7 @@
 """Keeping factors and intermediate results on the mesh of their weight."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -8,15 +9,10 @@ from jax.sharding import (
     Mesh,
     NamedSharding,
     PartitionSpec,
-    auto_axes,
     use_abstract_mesh,
 )
 
-
-def explicit_mesh(tree: Any) -> Any:
-    """The mesh with explicit axes that any array of the tree is on, or None."""
-    meshes = (_type(x).sharding.mesh for x in jax.tree.leaves(tree))
-    return next((mesh for mesh in meshes if mesh.explicit_axes), None)
+from jaxqlp._base.dispatch import explicit_mesh, with_automatic_axes
 
 
 def mesh_sharding(x: Any) -> NamedSharding | None:
@@ -26,33 +22,10 @@ def mesh_sharding(x: Any) -> NamedSharding | None:
     return sharding if is_named and isinstance(sharding.mesh, Mesh) else None  # type: ignore[union-attr]
 
 
-def padded(spec: Any, ndim: int) -> tuple:
-    """A partition spec with an entry for every axis."""
-    return (*spec, *[None] * (ndim - len(spec)))
-
-
-def split_of(x: Any) -> tuple:
-    """The explicit mesh axes over which each axis of an array or type is split."""
-    return padded(_type(x).sharding.spec, x.ndim)
-
-
 def placed(function: Callable, specs: Any, *args: Any) -> Any:
-    """`function(*args)`, written as for one device, with its results split by `specs`.
-
-    On explicit axes each contraction and gather would need its own annotation. This
-    leaves them to the compiler.
-    """
-    mesh = explicit_mesh(args)
-    if mesh is None:
-        return function(*args)
-
-    @jax.jit
-    def call(*args: Any) -> Any:
-        with use_abstract_mesh(mesh):
-            out = jax.tree.map(lambda spec: NamedSharding(mesh, spec), specs)
-            return auto_axes(function, axes=mesh.explicit_axes, out_sharding=out)(*args)
-
-    return call(*args)
+    """`with_automatic_axes`, which only works inside `jit`, from anywhere."""
+    call = partial(with_automatic_axes, function, specs)
+    return call(*args) if explicit_mesh(args) is None else jax.jit(call)(*args)
 
 
 def whole(function: Callable, *args: Any) -> Any:
@@ -75,7 +48,3 @@ def on_mesh(mesh: Any, tree: Any) -> Any:
 def is_traced(*values: Any) -> bool:
     """Whether any leaf is a tracer."""
     return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(values))
-
-
-def _type(x: Any) -> Any:
-    return x if isinstance(x, jax.core.ShapedArray) else jax.typeof(x)

@@ -14,8 +14,9 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import PartitionSpec
 
-from jaxqlp._algorithms.lowrank import lowrank
-from jaxqlp._base.dispatch import Axes, run
+from jaxqlp._algorithms.lowrank import leading_directions
+from jaxqlp._base.compiling import quick_jit
+from jaxqlp._base.dispatch import Axes, run, spec_of
 from jaxqlp._base.trees import group_by
 from jaxqlp._models import roles
 from jaxqlp._models.factored_weight import (
@@ -28,7 +29,7 @@ from jaxqlp._models.layers import Layer
 from jaxqlp._models.low_rank import LowRank
 from jaxqlp._models.output_directions import Found, along, by_sampling
 from jaxqlp._models.pivoting import pivot
-from jaxqlp._models.placement import is_traced, placed, split_of, whole
+from jaxqlp._models.placement import is_traced, placed, whole
 from jaxqlp._models.two_sided import by_statistics
 from jaxqlp._operands.host_arrays import common_dtype
 
@@ -91,9 +92,9 @@ def _arguments(key: Array, layer: Layer) -> tuple[Array, Any, Array]:
     return _matrices(layer.roles, layer.weight), known, key
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(quick_jit, static_argnums=[0])
 def _matrices(letters: str, W: Array) -> Array:
-    stack, rows, columns = roles.grouped(letters, split_of(W))
+    stack, rows, columns = roles.grouped(letters, spec_of(W))
     spec = PartitionSpec(*stack, rows[0], columns[0])
     return placed(
         partial(roles.as_matrices, letters), spec, W.astype(common_dtype(W.dtype))
@@ -103,10 +104,10 @@ def _matrices(letters: str, W: Array) -> Array:
 def _search(
     rank: int, is_sampled: bool, W: Array, known: Any, key: Array, rtol: Any
 ) -> Found:
-    if known is None and rtol is None:  # a plain call of `lowrank` compiles less
-        f = lowrank(key, W, rank)
+    if known is None and rtol is None:  # outside a trace, this compiles one route only
+        P = leading_directions(key, W, rank)
         return run(
-            along, (W, f), batch_ndim=W.ndim - 2, axes=Axes.of(W), layout=_LAYOUT
+            along, (W, P), batch_ndim=W.ndim - 2, axes=Axes.of(W), layout=_LAYOUT
         )
     return run(
         by_sampling if is_sampled else by_statistics,
@@ -131,10 +132,10 @@ def _factors(layer: Layer, found: Found, rank: int) -> Compressed:
             layout=("m.", "..", "."),
         )
     W = jax.typeof(layer.weight)
-    return _cut(layer.roles, W.shape, W.dtype, split_of(W), rank, *parts)
+    return _cut(layer.roles, W.shape, W.dtype, spec_of(W), rank, *parts)
 
 
-@partial(jax.jit, static_argnums=range(5))
+@partial(quick_jit, static_argnums=range(5))
 def _cut(
     letters: str, shape: tuple, dtype: Any, split: tuple, rank: int, *parts: Any
 ) -> Compressed:

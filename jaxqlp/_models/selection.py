@@ -2,12 +2,15 @@
 
 import re
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from jaxqlp._base.compiling import quick_jit
 from jaxqlp._base.trees import is_array
 from jaxqlp._models.placement import is_traced
 
@@ -103,11 +106,18 @@ def check_finite(name: str, x: Any) -> Any:
     """Return x, which must be finite if its values are known."""
     if not is_traced(x):
         with jax.ensure_compile_time_eval():
-            if not (np if isinstance(x, np.ndarray) else jnp).isfinite(x).all():
+            if not (
+                np.isfinite(x).all() if isinstance(x, np.ndarray) else _is_finite(x)
+            ):
                 raise ValueError(
                     f"{name} holds NaN or infinity; repair or deselect it."
                 )
     return x
+
+
+@partial(quick_jit, static_argnums=())
+def _is_finite(x: Array) -> Array:
+    return jnp.isfinite(x).all()
 
 
 def some(names: Iterable[str]) -> str:

@@ -13,16 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqlp._base.contraction import column_means
+from jaxqlp._base.contraction import matmul
 from jaxqlp._base.dispatch import Axes
 from jaxqlp._base.numerics import abs2, divide_or_zero, safe_sqrt, times
 from jaxqlp._base.serialization import register
 from jaxqlp._operands.conversion import as_operand
 from jaxqlp._operands.dense import Dense
+from jaxqlp._operands.host_arrays import canonical_rows
 from jaxqlp._operands.interface import Operand
 from jaxqlp._operands.sketches import SparseSketch
 from jaxqlp._operands.sparse import Sparse
-from jaxqlp._operands.sparse_formats import canonical_rows
 from jaxqlp._operands.torch_tensors import without_torch
 
 
@@ -54,6 +54,8 @@ def centered(A: Any) -> Operand:
 class Centered(Operand):
     """(I − 11ᵀ/m) A diag(factors)."""
 
+    _can_shift = False
+
     matrix: Operand
     removed: Any = None  # (..., n), what has been subtracted from `matrix` already
     factors: Any = None  # (..., n), real
@@ -68,8 +70,8 @@ class Centered(Operand):
         return self.matrix.dtype
 
     @property
-    def _is_dense(self) -> bool:
-        return self.matrix._is_dense
+    def _is_scatter_free(self) -> bool:
+        return self.matrix._is_scatter_free
 
     def scaled(self, factors: Array) -> "Centered":
         """With each centred column multiplied by its real factor."""
@@ -81,6 +83,9 @@ class Centered(Operand):
         rest = {"removed": self.removed, "factors": self.factors}
         return centered, (self.matrix._public_form(),), rest
 
+    def _arranged(self) -> "Centered":
+        return dataclasses.replace(self, matrix=self.matrix._arranged())
+
     def _prepared(self) -> "Centered":
         if self.is_prepared:
             return self
@@ -89,16 +94,16 @@ class Centered(Operand):
         return Centered(matrix, removed, self.factors, is_prepared=True)
 
     def _times(self, X: Array, precision: lax.Precision) -> Array:
-        return _centre(self._prepared().matrix._times(self._scale(X), precision))
+        return self._centre(self._prepared().matrix._times(self._scale(X), precision))
 
     def _adjoint_times(self, Y: Array, precision: lax.Precision) -> Array:
         matrix = self._prepared().matrix
-        return self._scale(matrix._adjoint_times(_centre(Y), precision))
+        return self._scale(matrix._adjoint_times(self._centre(Y), precision))
 
     def _times_sparse(self, omega: SparseSketch, precision: lax.Precision) -> Array:
         if self.factors is not None:
             return super()._times_sparse(omega, precision)
-        return _centre(self._prepared().matrix._times_sparse(omega, precision))
+        return self._centre(self._prepared().matrix._times_sparse(omega, precision))
 
     def _is_below(self, bound: float) -> Array | None:
         if self.factors is not None:  # they are there to bring the columns to scale
@@ -111,6 +116,14 @@ class Centered(Operand):
 
     def _axes(self) -> Axes:
         return self.matrix._axes()
+
+    def _centre(self, Y: Array) -> Array:
+        # A second turn removes the rounding error of a large mean that was not shifted,
+        # which would otherwise pass for a direction of the data.
+        rows = Y.T  # as blocks are stored
+        for _ in range(1 if self.matrix._can_shift else 2):
+            rows -= matmul(rows, jnp.full_like(Y, 1 / len(Y), shape=(len(Y), 1)))
+        return rows.T
 
     def _scale(self, X: Array) -> Array:
         return X if self.factors is None else times(X, self.factors[:, None])
@@ -132,19 +145,13 @@ def column_moments(A: Centered) -> tuple[Array, Array | None]:
     return means, norms * safe_sqrt(jnp.maximum(1 - share, 0))
 
 
-def _centre(Y: Array) -> Array:
-    # The second turn removes the rounding error of an Operator's large mean, which
-    # would otherwise pass for a direction of the data.
-    for _ in range(2):
-        Y -= column_means(Y)
-    return Y
-
-
 def _shifted_on_host(A: Any, operand: Operand) -> Centered | None:
     """Subtract the means first, if narrowing A to its working dtype would round it."""
     if not all(isinstance(x, np.ndarray) for x in jax.tree.leaves(operand)):
         return None
     if isinstance(operand, Sparse):
+        if np.can_cast(A.dtype, operand.dtype):
+            return None
         stored = canonical_rows(A).data
     elif isinstance(A, np.ndarray | list | tuple) or hasattr(A, "columns"):
         stored = np.asarray(A)

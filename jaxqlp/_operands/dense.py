@@ -34,7 +34,7 @@ class Dense(Operand):
         return working_dtype(self.array.dtype)
 
     @property
-    def _is_dense(self) -> bool:
+    def _is_scatter_free(self) -> bool:
         return True
 
     @property

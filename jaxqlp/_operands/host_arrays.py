@@ -107,3 +107,17 @@ def _from_frame(name: str, frame: Any) -> np.ndarray:
             f"{name}.fillna(0)."
         )
     return array.astype(float)
+
+
+def canonical_rows(A: Any) -> Any:
+    """A SciPy matrix as CSR, with duplicates merged as `toarray` merges them."""
+    check_matrix_shape("A", A.shape)
+    if A.ndim > 2:
+        raise ValueError(f"A SciPy sparse A must be 2-D, but its shape is {A.shape}.")
+    if max(*A.shape, A.nnz) >= 2**31 and not jax.config.read("jax_enable_x64"):
+        raise ValueError(f"A of shape {A.shape} needs jax_enable_x64 for its indices.")
+    A = A.tocsr()
+    if not A.has_canonical_format:
+        A = A.copy()
+        A.sum_duplicates()
+    return A

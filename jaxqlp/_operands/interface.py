@@ -1,7 +1,7 @@
 """What every kind of matrix provides: its products with a block."""
 
 import abc
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,9 +14,11 @@ from jaxqlp._operands.sketches import SparseSketch
 class Operand(abc.ABC):
     """A matrix, or a batch of them, as a pytree. Methods see a single matrix."""
 
+    _can_shift: ClassVar[bool] = True  # whether `_shifted` sees the entries
+
     @property
-    def _is_dense(self) -> bool:
-        """Whether its products are plain products of arrays."""
+    def _is_scatter_free(self) -> bool:
+        """Whether its products are known to need no long scatter."""
         return False
 
     @property
@@ -43,6 +45,10 @@ class Operand(abc.ABC):
     def _is_below(self, bound: float) -> Array | None:
         """Whether every entry is smaller than `bound`; None if that is unknown."""
         return None
+
+    def _arranged(self) -> "Operand":
+        """The same matrix, in a faster form if the host can make one for this call."""
+        return self
 
     def _prepared(self) -> "Operand":
         """The same matrix, with the work done that all of its products share."""

@@ -40,6 +40,8 @@ class Operator(Operand):
         [32.0, 11.0, 6.0]
     """
 
+    _can_shift = False
+
     def __init__(
         self,
         matmat: Callable[[Array], Array],

@@ -43,7 +43,7 @@ class Shifted(NamedTuple):
         fits = operand.shape[-1:] == mean.shape and operand.dtype == mean.dtype
         if not (isinstance(operand, Dense) and fits) or isinstance(mean, Tracer):
             C: Any = centered(X)
-            return cls(C.matrix, C.removed)
+            return cls(C.matrix._arranged(), C.removed)
         # Not by X's own means, through which one bad row would spoil the others.
         moved = np.asarray(X, np.result_type(mean.dtype, np.float64)) - np.asarray(mean)
         removed = jnp.broadcast_to(mean, (*moved.shape[:-2], moved.shape[-1]))

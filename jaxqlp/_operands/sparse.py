@@ -9,16 +9,20 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqlp._base.backend import largest
+from jaxqlp._base.compiling import is_plain_cpu_call
 from jaxqlp._base.control_flow import rarely
 from jaxqlp._base.numerics import abs2, indices, safe_sqrt, times
 from jaxqlp._base.scaling import inverse_power
 from jaxqlp._kernels.scatter import Slots
 from jaxqlp._operands.dense import Dense
-from jaxqlp._operands.host_arrays import working_dtype
+from jaxqlp._operands.host_arrays import canonical_rows, working_dtype
 from jaxqlp._operands.interface import Operand
+from jaxqlp._operands.partly_dense import NEARLY_FULL, PartlyDense
+from jaxqlp._operands.presorted import presorted
 
 # A product gathers this many numbers at a time, which bounds its scratch memory.
 _CHUNK = 2**17
+_PRESORT_FROM = 2**14  # entries; with fewer, the host would take longer than it saves
 
 
 class _Entries(NamedTuple):
@@ -76,15 +80,45 @@ class Sparse(Operand):
     def _adjoint_times(self, Y: Array, precision: lax.Precision) -> Array:
         return self._prepared()._adjoint_times(Y, precision)
 
+    def _arranged(self) -> Operand:
+        count = self.values.shape[-1]
+        if len(self.shape) > 2 or not _PRESORT_FROM <= count < 2**30 - max(self.sides):
+            return self
+        if not is_plain_cpu_call(self) or (matrix := self._on_host()) is None:
+            return self
+        arranged = presorted(
+            canonical_rows(matrix).astype(self.dtype, copy=False), count
+        )
+        is_placed = getattr(self.values, "committed", False)
+        return jax.device_put(arranged, self.values.device if is_placed else None)
+
+    def _on_host(self) -> Any:
+        """As SciPy's; or None for odd indices, which `Presorted` must never read."""
+        from scipy.sparse import coo_array, csr_array  # slow to import
+
+        values, places = np.asarray(self.values), np.asarray(self.indices)
+        values = (
+            values if values.dtype == bool else values.astype(self.dtype, copy=False)
+        )
+        try:
+            if self.row_starts is None:
+                inside = (places[:, 0] < self.sides[0]) & (places[:, 1] < self.sides[1])
+                stored = values[inside], (places[:, 0][inside], places[:, 1][inside])
+                return coo_array(stored, self.sides)
+            matrix = csr_array((values, places, np.array(self.row_starts)), self.sides)
+            matrix.check_format()
+        except ValueError:
+            return None
+        return matrix
+
     def _prepared(self) -> "_Routed":
         return _Routed.of(self._entries(), self.sides)
 
     def _shifted(self) -> tuple[Operand, Array]:
-        # A mean can be far above its spread only in a column that is nearly full.
-        # Holding those densely takes about as many numbers as there are entries.
+        # As many columns as could be nearly full take about the entries' memory.
         (m, n), entries = self.sides, self._entries()
         values, rows, columns = entries
-        width = min(8 * len(values) // (7 * m), n)
+        width = min(int(len(values) / (NEARLY_FULL * m)), n)
         if not width:
             return super()._shifted()
         counts = jnp.zeros_like(columns, shape=n).at[columns].add(1)
@@ -93,10 +127,9 @@ class Sparse(Operand):
             jnp.full_like(full, width, shape=n).at[full].set(indices(width))[columns]
         )
         block = jnp.zeros_like(values, shape=(m, width))
-        dense, shift = Dense(block.at[rows, place].add(values, mode="drop"))._shifted()
+        dense = Dense(block.at[rows, place].add(values, mode="drop"))
         rest = entries._replace(values=jnp.where(place == width, values, 0))
-        split = _Split(_Routed.of(rest, self.sides), dense, full)
-        return split, jnp.zeros_like(shift, shape=n).at[full].set(shift)
+        return PartlyDense(_Routed.of(rest, self.sides), dense, full)._shifted()
 
     def _public_form(self) -> Any:
         from jax.experimental.sparse import BCOO, BCSR  # slow to import
@@ -167,38 +200,6 @@ class _Routed(Operand):
         sums = jnp.zeros_like(squares, shape=n + slots.extras)
         sums = slots.collect(sums.at[slots.of_terms].add(squares))
         return safe_sqrt(sums) / scales
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class _Split(Operand):
-    """A sparse matrix, with the columns `full` left out of it and held densely."""
-
-    rest: _Routed
-    dense: Dense
-    full: Array
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.rest.shape
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self.rest.dtype
-
-    def _times(self, X: Array, precision: lax.Precision) -> Array:
-        held = self.dense._times(X[self.full], precision)
-        return self.rest._times(X, precision) + held
-
-    def _adjoint_times(self, Y: Array, precision: lax.Precision) -> Array:
-        held = self.dense._adjoint_times(Y, precision)
-        return self.rest._adjoint_times(Y, precision).at[self.full].add(held)
-
-    def _is_below(self, bound: float) -> Array:
-        return self.dense._is_below(bound) & (largest(self.rest.values) < bound)
-
-    def _column_norms(self) -> Array:
-        return self.rest._column_norms().at[self.full].add(self.dense._column_norms())
 
 
 def _accumulate(values: Array, to: Slots, source: Slots, X: Array, size: int) -> Array:

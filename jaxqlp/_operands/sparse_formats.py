@@ -3,10 +3,9 @@
 import sys
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 
-from jaxqlp._operands.host_arrays import as_array, check_matrix_shape
+from jaxqlp._operands.host_arrays import as_array, canonical_rows, check_matrix_shape
 from jaxqlp._operands.sparse import Sparse
 
 
@@ -30,17 +29,3 @@ def as_sparse(A: Any) -> Sparse | None:
     values = jnp.broadcast_to(A.data, (*A.shape[:-2], A.nse))
     indices = jnp.broadcast_to(A.indices, (*values.shape, 2))
     return Sparse(values, indices, None, A.shape[-2:])
-
-
-def canonical_rows(A: Any) -> Any:
-    """A SciPy matrix as CSR, with duplicates merged as `toarray` merges them."""
-    check_matrix_shape("A", A.shape)
-    if A.ndim > 2:
-        raise ValueError(f"A SciPy sparse A must be 2-D, but its shape is {A.shape}.")
-    if max(*A.shape, A.nnz) >= 2**31 and not jax.config.read("jax_enable_x64"):
-        raise ValueError(f"A of shape {A.shape} needs jax_enable_x64 for its indices.")
-    A = A.tocsr()
-    if not A.has_canonical_format:
-        A = A.copy()
-        A.sum_duplicates()
-    return A

@@ -179,7 +179,8 @@ def test_a_row_whose_squares_underflow_is_not_stretched():
     @jax.jit
     def step(A):
         products = Products(Dense(A), jax.lax.Precision.HIGHEST)
-        return _power_step(products, np.eye(2, dtype=np.float32), shifted=True)
+        identity = jax.numpy.eye(2, dtype=np.float32)
+        return _power_step(products, identity, identity, shifted=True)[0]
 
     row = np.r_[1, np.full(399, 0.5)] / 11
     for ratio in np.geomspace(1e-18, 1e-20, 20):

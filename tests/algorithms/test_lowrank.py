@@ -1,5 +1,7 @@
 """The quality of `lowrank`, against LAPACK's SVD."""
 
+import itertools
+
 import jax
 import numpy as np
 import pytest
@@ -23,11 +25,12 @@ from tests.helpers import (
 )
 
 
-@pytest.mark.parametrize("k", [10, 40, 41, 150])
-def test_lowrank_is_within_two_percent_of_the_svd(k):
+@pytest.mark.parametrize(("k", "n"), [(10, 512), (40, 512), (40, 513), (150, 512)])
+def test_lowrank_is_within_two_percent_of_the_svd(k, n):
     j = np.arange(1, 513)
     matrices = [data.camera(), data.grass(), normal((512, 512))]
     matrices += [with_spectrum(s, (512, 512)) for s in (j**-0.5, np.exp(-j / 150))]
+    matrices = [np.pad(A, [(0, 0), (0, n - 512)]) for A in matrices]
     if k < 41:
         matrices.append(load_digits().data)
     for A in matrices:
@@ -50,21 +53,25 @@ def test_shifts_help_on_flat_spectra_and_cost_little_on_steep_ones():
         assert excess[0] < most * excess[1]
 
 
-@pytest.mark.parametrize("k", [40, 41, 150])
-def test_long_plateaus_and_steep_spectra(k):
+@pytest.mark.parametrize(("k", "n"), [(40, 512), (40, 513), (150, 512), (230, 512)])
+def test_long_plateaus_and_steep_spectra(k, n):
+    """In turn: two iterations, one wide one, purification and the Gram matrix."""
     j = np.arange(512)
     spectra = [np.where(j < c * k, 1 - j / k / 8, 1e-3) for c in (1.5, 2.2)]
+    ends = itertools.product((1.2, 1.4, 1.8, 2.2), (8, 32), (0.05, 0.1, 0.2))
+    spectra += [np.where(j < c * k, 1 - j / k / run, floor) for c, run, floor in ends]
     spectra += [np.where(j < top, 1, 0.5 / (1 + j) ** 0.5) for top in (k - 1, k, k + 9)]
     spectra += [floor ** (j / k) for floor in (1e-1, 1e-2, 1e-3, 1e-5)]
     for values in spectra:
-        A = with_spectrum(values, (512, 512))
+        A = with_spectrum(values, (512, n))
         error = np.linalg.norm(A - product(jaxqlp.lowrank(KEY, A, k)))
         assert error <= 1.02 * np.linalg.norm(values[k:])
 
 
-@pytest.mark.parametrize("k", [10, 40, 41])
-def test_singular_values_are_as_good_as_documented(k):
+@pytest.mark.parametrize(("k", "n"), [(10, 512), (40, 512), (40, 513)])
+def test_singular_values_are_as_good_as_documented(k, n):
     for A, most in ((np.float32(data.camera()), 0.03), (normal((512, 512)), 0.1)):
+        A = np.pad(A, [(0, 0), (0, n - 512)])
         ratios = (
             np.linalg.svdvals(jaxqlp.lowrank(KEY, A, k).L) / np.linalg.svdvals(A)[:k]
         )

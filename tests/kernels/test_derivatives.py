@@ -36,7 +36,7 @@ FUNCTIONS = {
     "rqlp": lambda A: jaxqlp.rqlp(KEY, A, 3, 2, power_iters=1),
     "erqlp": lambda A: jaxqlp.erqlp(KEY, A, 3, 2),
     "brqlp": lambda A: jaxqlp.brqlp(KEY, A, 3, 3, b=2, merge=False),
-    "lowrank": lambda A: jaxqlp.lowrank(KEY, A, 3, p=2, power_iters=1),
+    "lowrank": lambda A: jaxqlp.lowrank(KEY, A, 3, p=2, power_iters=2),
 }
 
 
@@ -75,7 +75,15 @@ def test_each_factor_matches_finite_differences(name, shape, dtype):
     ("shape", "dtype"), [((16, 14), np.complex128), ((14, 16), np.float64)]
 )
 def test_lowrank_by_the_gram_matrix(shape, dtype):
-    check_to_second_order(lambda A: jaxqlp.lowrank(KEY, A, 4), normal(shape, dtype))
+    check_to_second_order(lambda A: jaxqlp.lowrank(KEY, A, 6), normal(shape, dtype))
+
+
+def test_lowrank_with_its_further_iterations():
+    A = with_spectrum(np.linspace(1, 0.9, 12), (16, 14), np.float64)
+    A += normal(A.shape, A.dtype) / 30
+    usual, fixed = jaxqlp.lowrank(KEY, A, 4), jaxqlp.lowrank(KEY, A, 4, p=5)
+    assert np.linalg.norm(usual.L) > 1.001 * np.linalg.norm(fixed.L)
+    check_to_second_order(lambda A: jaxqlp.lowrank(KEY, A, 4), A)
 
 
 def test_long_rows_take_another_path():
@@ -238,7 +246,7 @@ def test_reverse_over_reverse_matches_forward_over_forward():
 
 @pytest.mark.parametrize("name", ALL)
 def test_reverse_mode_keeps_no_copies_for_each_step(name):
-    (m, n), k = (300, 400), 100
+    (m, n), k = (500, 600), 100
     shape = jax.ShapeDtypeStruct((m, n), np.float32)
     pullback = jax.eval_shape(
         lambda A: jax.vjp(lambda A: ALL[name](A, k)[:2], A)[1], shape

@@ -13,7 +13,7 @@ from jax import lax
 from jax.extend.core import JaxprEqn
 from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxqlp._models.placement import padded
+from jaxqlp._base.dispatch import padded
 from jaxqlp._models.tracing.views import Joined, NoRule, is_view, specs
 
 

@@ -13,8 +13,9 @@ from jax.extend import source_info_util
 from jax.extend.core import JaxprEqn, Literal
 from jax.sharding import NamedSharding, PartitionSpec
 
+from jaxqlp._base.dispatch import explicit_mesh, padded, spec_of
 from jaxqlp._base.trees import is_array, split_leaves
-from jaxqlp._models.placement import explicit_mesh, padded, placed, split_of, whole
+from jaxqlp._models.placement import placed, whole
 from jaxqlp._models.tracing.control_flow import CONTROL_FLOW
 from jaxqlp._models.tracing.rearrangements import REARRANGEMENTS
 from jaxqlp._models.tracing.views import Joined, NoRule, View, is_view, specs
@@ -233,7 +234,7 @@ def form(x: Any, atom: Any) -> Array:
     """A view or an array, as an array that is split as in the trace."""
     if not is_view(x):
         return x
-    return placed(type(x).form, PartitionSpec(*split_of(atom.aval)), x)
+    return placed(type(x).form, PartitionSpec(*spec_of(atom.aval)), x)
 
 
 def dense_dot(x: Array, W: Array, axes: Contraction, site: Site) -> Array:
@@ -264,7 +265,7 @@ def _variables(atoms: Sequence) -> list:
 
 def _site(eqn: JaxprEqn) -> Site:
     result: Any = eqn.outvars[0].aval
-    return Site(eqn.params["precision"], result.dtype, split_of(result))
+    return Site(eqn.params["precision"], result.dtype, spec_of(result))
 
 
 def _rearranged(eqn: JaxprEqn, args: list) -> Any:
@@ -272,7 +273,7 @@ def _rearranged(eqn: JaxprEqn, args: list) -> Any:
     if explicit_mesh(args) is None:
         return rule(*args)
     found = jax.eval_shape(partial(whole, rule), *args)
-    splits = [split_of(var.aval) for var in eqn.outvars]
+    splits = [spec_of(var.aval) for var in eqn.outvars]
     if eqn.primitive.multiple_results:
         return placed(rule, list(map(specs, found, splits)), *args)
     return placed(rule, specs(found, splits[0]), *args)

@@ -1,0 +1,50 @@
+"""What a plain call, outside any transformation, can do that a traced one cannot."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+from jax import Array
+from jax.extend.core import take_current_trace
+
+
+def is_tracing() -> bool:
+    """Whether the caller is inside `jit`, `vmap`, `grad` or the like."""
+    with take_current_trace() as current, take_current_trace() as untraced:
+        return current is not untraced
+
+
+def is_plain_cpu_call(arrays: Any) -> bool:
+    """Whether a call on these is untransformed, and will run on a single CPU device."""
+    if is_tracing() or not jax.sharding.get_abstract_mesh().empty:
+        return False
+    placed = [x for x in jax.tree.leaves(arrays) if isinstance(x, Array)]
+    devices = {d for x in placed or [jax.device_put(0)] for d in x.devices()}
+    return [device.platform for device in devices] == ["cpu"]
+
+
+def quick_jit(function: Callable, static_argnums: Sequence[int]) -> Callable:
+    """`jax.jit`, with settings that compile for a CPU in little over half the time.
+
+    JAX takes settings only from the outermost `jit`, so inside the user's it has none.
+    They make a long scatter ten times slower, so an argument that may need one says
+    so, by a false `_is_scatter_free`.
+    """
+    plain = jax.jit(function, static_argnums=static_argnums)
+    if jax.__version_info__ >= (0, 11):  # its XLA has lost the quicker code generator
+        return plain
+    options = {
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_cpu_parallel_codegen_split_count": 8,
+    }
+    quick = jax.jit(function, static_argnums=static_argnums, compiler_options=options)
+
+    def call(*arguments: Any) -> Any:
+        nodes = jax.tree.leaves(arguments, lambda x: hasattr(x, "_is_scatter_free"))
+        is_safe = (
+            all(getattr(x, "_is_scatter_free", True) for x in nodes)
+            and not is_tracing()
+        )
+        return (quick if is_safe else plain)(*arguments)
+
+    return call

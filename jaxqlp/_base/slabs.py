@@ -1,0 +1,82 @@
+"""Cutting a long axis into pieces, which depends on the devices being compiled for."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
+
+from jaxqlp._base.numerics import indices
+
+SHORT_SUM = 128  # no kernel can lose much on this many terms
+
+
+class SumSplit(NamedTuple):
+    """How to split a long sum: into equal shards, those into slabs, those into runs."""
+
+    shards: int
+    slab: int  # at most this many terms of each shard are copied at a time
+    run: int  # terms that are added in sequence
+
+
+def split_of_sum(terms: int, rows: int, columns: int, module: Any) -> SumSplit | None:
+    """For a rows×columns product, in a module being lowered. None if it needs none.
+
+    The CPU's kernels for wide products split their sums themselves, into runs of about
+    512. Those for thin ones do so into longer runs, or not at all.
+    """
+    thin, wide = sorted((rows, columns))
+    on_cpu = tuple(module.platforms) == ("cpu",)
+    is_blocked = thin > 1 and (columns >= 96 or (wide >= 96 and thin >= 16))
+    if terms <= (2**16 if is_blocked or not on_cpu else 192 if thin > 1 else SHORT_SUM):
+        return None
+    run = 1 if thin == 1 else SHORT_SUM if thin < 16 or wide < 96 else 2048
+    shards = math.gcd(terms, _device_count(module))
+    length = terms // shards
+    run = -(-length // -(-length // run))  # as even as they can be
+    return SumSplit(shards, max(2 ** (20 if on_cpu else 26) // wide, run), run)
+
+
+def in_place(update: Callable[[Array], Array], rows: Array) -> Array:
+    """`update(rows)`, for an update that treats each column separately.
+
+    On one CPU a huge block goes a slab at a time, so that none of the update's
+    temporaries is as large. Slabs would make a sharded block move.
+    """
+    length, width = rows.shape[1], max(2**17 // len(rows), 16 * len(rows))
+    if length <= 32 * width:
+        return update(rows)
+
+    def step(i: Array, rows: Array) -> Array:
+        first = jnp.minimum(i * width, length - width)  # the last one overlaps
+        old = lax.dynamic_slice_in_dim(rows, first, width, 1)
+        new = jnp.where(first + indices(width)[None] < i * width, old, update(old))
+        return lax.dynamic_update_slice_in_dim(rows, new, first, 1)
+
+    by_slabs = partial(
+        lax.fori_loop, jnp.int32(0), jnp.int32(-(-length // width)), step
+    )
+    return lax.cond(_is_one_cpu_p.bind(), by_slabs, update, rows)
+
+
+def _is_one_cpu(context: Any) -> Any:
+    module = context.module_context
+    answer = tuple(module.platforms) == ("cpu",) and _device_count(module) == 1
+    return mlir.lower_fun(lambda: np.bool_(answer), multiple_results=False)(context)
+
+
+def _device_count(module: Any) -> int:
+    return getattr(module.axis_context, "num_devices", 1)
+
+
+# Only the lowering knows. XLA then drops the branch that is not taken.
+_is_one_cpu_p = Primitive("is_one_cpu")
+_is_one_cpu_p.def_impl(lambda: np.False_)
+_is_one_cpu_p.def_abstract_eval(lambda: jax.core.ShapedArray((), bool))
+mlir.register_lowering(_is_one_cpu_p, _is_one_cpu)
