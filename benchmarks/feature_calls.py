@@ -58,8 +58,34 @@ def match_scipy(path: Path, rtol: float) -> tuple[float, float, int]:
     return error, used, rank
 
 
-def our_sparse(path: Path, power_iters: int) -> Task:
+def our_sparse(path: Path, power_iters: int, is_traced: bool = False) -> Task:
     """`rqlp` of a sparse matrix on the device, scored by the norm that it captures."""
+    import jax
+
+    factor, A = _sparse_problem(path, power_iters)
+    factor = jax.jit(factor) if is_traced else factor
+    return Task(
+        lambda: jax.block_until_ready(factor(A)),
+        lambda f: float(np.linalg.norm(np.linalg.svdvals(f.L)[:20])),
+    )
+
+
+def our_sparse_arrays(
+    path: Path, power_iters: int, is_traced: bool = False
+) -> tuple[int, int, int]:
+    """The bytes of that call's result, its scratch, and its sorted copy of A."""
+    import jax
+
+    from jaxqlp._operands.conversion import as_operand
+
+    factor, A = _sparse_problem(path, power_iters)
+    given = A if is_traced else as_operand(A)._arranged()
+    sizes = jax.jit(factor).lower(given).compile().memory_analysis()
+    copied = sizes.argument_size_in_bytes - sum(x.nbytes for x in jax.tree.leaves(A))
+    return sizes.output_size_in_bytes, sizes.temp_size_in_bytes, copied
+
+
+def _sparse_problem(path: Path, power_iters: int) -> tuple[Any, Any]:
     import jax
     import scipy.sparse
     from jax.experimental.sparse import BCSR
@@ -67,10 +93,7 @@ def our_sparse(path: Path, power_iters: int) -> Task:
     import jaxqlp
 
     A, key = BCSR.from_scipy_sparse(scipy.sparse.load_npz(path)), jax.random.key(0)
-    return Task(
-        lambda: jax.block_until_ready(jaxqlp.rqlp(key, A, 20, power_iters=power_iters)),
-        lambda f: float(np.linalg.norm(np.linalg.svdvals(f.L)[:20])),
-    )
+    return lambda A: jaxqlp.rqlp(key, A, 20, power_iters=power_iters), A
 
 
 def sklearn_sparse(path: Path, power_iters: int) -> Task:

@@ -35,7 +35,7 @@ def sparse_pca(
         path = _cached(word_counts, *shape, suffix=".npz")
         # With many features, the covariance matrix takes gigabytes and minutes.
         solvers = ("arpack", "covariance_eigh") if shape[1] <= 5000 else ("arpack",)
-        for k in (10, 50):
+        for k in (2, 10, 50):
             _race_pca(harness, path, k, solvers)
 
 

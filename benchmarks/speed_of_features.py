@@ -81,25 +81,25 @@ def sparse(harness: Harness) -> None:
     """A 1,000,000×100,000 matrix with ten million entries, beside scikit-learn."""
     table(
         "Sparse: 1,000,000×100,000, ten million entries, float32, k = 20, p = 5",
-        *(
-            "q",
-            "library",
-            "ms",
-            "MB before the call",
-            "MB that it adds",
-            "captured ‖·‖_F",
-        ),
+        *("q", "call", "ms", "MB before it", "MB that the first adds"),
+        *("result + scratch + sorted copy (MB)", "captured ‖·‖_F"),
     )
-    builds = {
-        "jaxqlp": feature_calls.our_sparse,
-        "sklearn": feature_calls.sklearn_sparse,
-    }
     for q in (0, 2):
-        arguments = {"path": sparse_matrix(10**6, 10**5, 10**7), "power_iters": q}
-        entries = {name: Entry(name, f, arguments) for name, f in builds.items()}
-        for name, result in harness.race(entries).items():
-            peak = in_fresh_process(feature_calls.peak_memory, entries[name])
-            row(q, name, ms(result.seconds), *map(mb, peak), f"{result.error:.1f}")
+        plain = {"path": sparse_matrix(10**6, 10**5, 10**7), "power_iters": q}
+        traced = plain | {"is_traced": True}
+        entries = {
+            "jaxqlp": Entry("jaxqlp", feature_calls.our_sparse, plain),
+            "jaxqlp, inside `jit`": Entry("jaxqlp", feature_calls.our_sparse, traced),
+            "scikit-learn": Entry("sklearn", feature_calls.sklearn_sparse, plain),
+        }
+        for name, (seconds, captured, _) in harness.race(entries).items():
+            entry, arrays = entries[name], ()
+            peak = in_fresh_process(feature_calls.peak_memory, entry)
+            if entry.library == "jaxqlp":
+                measure = feature_calls.our_sparse_arrays
+                arrays = in_fresh_process(measure, *entry.arguments.values())
+            parts = " + ".join(map(mb, arrays))
+            row(q, name, ms(seconds), *map(mb, peak), parts, f"{captured:.1f}")
 
 
 def galore(harness: Harness) -> None:

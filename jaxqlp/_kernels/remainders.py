@@ -101,7 +101,8 @@ class Updated(NamedTuple):
 class Downdated(NamedTuple):
     """H₁⋯Hⱼ = I − Z Vᴴ (Bischof and Van Loan's WY form), and the columns' norms.
 
-    Step j gets row j of R as qⱼᴴA, and subtracts its squares from the norms.
+    Step j gets row j of R as qⱼᴴA, and subtracts its squares from the norms. Sums over
+    the steps have few terms of any size, so only those over the rows are split.
     """
 
     V: Array  # as rows
@@ -136,7 +137,7 @@ class Downdated(NamedTuple):
             (pivot, self.squares, self.floor, self.wait_until),
         )
         column = scaled.up(take(scaled.A, pivot, axis=1))
-        x = column - matmul(self.Z.conj(), column, self.V)
+        x = column - rough_matmul(matmul(self.Z.conj(), column), self.V)
         x = jnp.where(indices(len(x)) >= j, x, 0)
         fresh = self._replace(squares=squares, floor=floor, wait_until=wait)
         return fresh, pivot, x, jnp.sqrt(matmul(x.conj(), x).real)
@@ -145,10 +146,10 @@ class Downdated(NamedTuple):
         """As in `Updated`, but τ comes from v itself, so that Z stays orthogonal."""
         V = put(self.V, j, v)
         overlaps = matmul(V.conj(), v)  # the last is vᴴv, and meets a zero row of Z
-        z = times(v - matmul(overlaps, self.Z), 2 / take(overlaps, j).real)
+        z = times(v - rough_matmul(overlaps, self.Z), 2 / take(overlaps, j).real)
         Z = put(self.Z, j, z)
         unit = (indices(len(v)) == j).astype(v.dtype)
-        q = unit - matmul(take(V, j, axis=1).conj(), Z)
+        q = unit - rough_matmul(take(V, j, axis=1).conj(), Z)
         squares = jnp.maximum(self.squares - abs2(scaled.project(q, rough_matmul)), 0)
         return self._replace(V=V, Z=Z, squares=squares)
 
