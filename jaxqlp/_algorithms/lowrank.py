@@ -70,9 +70,8 @@ def lowrank(
 
 def leading_directions(key: Array, A: Array, k: int) -> Array:
     """`lowrank(key, A, k).P`, with less to compile and to run."""
-    problem = Problem.checked(
-        key, A, k, *_settings(k, A.shape[-2:], None, None), "highest"
-    )
+    p, power_iters = _settings(k, A.shape[-2:], None, None)
+    problem = Problem.checked(key, A, k, p, power_iters, "highest")
     if _gram_may_pay(problem, k):
         return _gram_first(problem.solve_for_p, k)
     return problem.solve_for_p(_by_iteration, k)
@@ -90,7 +89,7 @@ def _gram_first(solve: Callable[..., T], k: int) -> T:
 
 
 def _settings(k: int, shape: tuple, p: Any, power_iters: Any) -> tuple[int, int]:
-    """p and power_iters. Both ways of choosing them are about as accurate."""
+    """p and power_iters. One wide iteration is about as accurate as two narrow."""
     is_open = power_iters is None
     if is_open:
         power_iters = 1 if p is None and width_is_cheaper(k, shape) else 2

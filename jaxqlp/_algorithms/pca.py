@@ -109,11 +109,9 @@ def _pca(
         X, lengths = X.scaled(factors), lengths * factors
 
     # The last product is with the basis of the rows, so that it gives the scores too.
-    A, sampling = (
-        Products(X, lax.Precision.HIGHEST),
-        Sampling(min(k + p, m, n), power_iters, "gaussian"),
-    )
-    V = range_basis(sample(A, Sketch(key, None, sampling), shifted=p > 0), rough=True)
+    A = Products(X, lax.Precision.HIGHEST)
+    omega = Sketch(key, None, Sampling(min(k + p, m, n), power_iters, "gaussian"))
+    V = range_basis(sample(A, omega, shifted=p > 0), rough=True)
     P = range_basis(A.adjoint_times(V))
     Z = A @ P
     Q, R = orthonormalise(Z)

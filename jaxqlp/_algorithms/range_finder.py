@@ -67,12 +67,13 @@ def sample(
         Y, edge, scale = _power_step(A, V, R, shifted, is_bold)
         if k is None or edge is None:
             return state._replace(Yt=Y.T)
-        size = jnp.sqrt(jnp.sum(abs2(times(R, scale))) / ell) / shrinkage(n)  # of A Ω
-        norm = jnp.where(i == 0, size / scale, state.norm)
+        # The first R has the norm of A Ω.
+        square = jnp.sum(abs2(times(lax.stop_gradient(R), scale))) / ell
+        norm = jnp.where(i == 0, jnp.sqrt(square) / shrinkage(n) / scale, state.norm)
         bound = jnp.where(i < power_iters, *_CROWDED).astype(norm.dtype)
         is_crowded = edge.crowding(k, (norm * scale) ** 2) > bound
         wants_more = is_crowded | ((i == 0) & edge.is_faint(k))
-        return _State(Y.T, lax.stop_gradient(norm), wants_more)
+        return _State(Y.T, norm, wants_more)
 
     # Without this policy, reverse mode would keep a copy of A from each turn's branch.
     @partial(jax.checkpoint, policy=_SAVE_ALL, prevent_cse=False)

@@ -7,6 +7,12 @@ import jax
 from jax import Array
 from jax.extend.core import take_current_trace
 
+QUICK_OPTIONS = (
+    {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 8}
+    if jax.__version_info__ < (0, 11)
+    else {}  # its XLA has lost the quicker code generator
+)
+
 
 def is_tracing() -> bool:
     """Whether the caller is inside `jit`, `vmap`, `grad` or the like."""
@@ -31,20 +37,15 @@ def quick_jit(function: Callable, static_argnums: Sequence[int]) -> Callable:
     so, by a false `_is_scatter_free`.
     """
     plain = jax.jit(function, static_argnums=static_argnums)
-    if jax.__version_info__ >= (0, 11):  # its XLA has lost the quicker code generator
+    if not QUICK_OPTIONS:
         return plain
-    options = {
-        "xla_cpu_use_fusion_emitters": False,
-        "xla_cpu_parallel_codegen_split_count": 8,
-    }
-    quick = jax.jit(function, static_argnums=static_argnums, compiler_options=options)
+    quick = jax.jit(
+        function, static_argnums=static_argnums, compiler_options=QUICK_OPTIONS
+    )
 
     def call(*arguments: Any) -> Any:
         nodes = jax.tree.leaves(arguments, lambda x: hasattr(x, "_is_scatter_free"))
-        is_safe = (
-            all(getattr(x, "_is_scatter_free", True) for x in nodes)
-            and not is_tracing()
-        )
-        return (quick if is_safe else plain)(*arguments)
+        is_safe = all(getattr(x, "_is_scatter_free", True) for x in nodes)
+        return (quick if is_safe and not is_tracing() else plain)(*arguments)
 
     return call

@@ -59,9 +59,8 @@ def in_place(update: Callable[[Array], Array], rows: Array) -> Array:
         new = jnp.where(first + indices(width)[None] < i * width, old, update(old))
         return lax.dynamic_update_slice_in_dim(rows, new, first, 1)
 
-    by_slabs = partial(
-        lax.fori_loop, jnp.int32(0), jnp.int32(-(-length // width)), step
-    )
+    count = jnp.int32(-(-length // width))
+    by_slabs = partial(lax.fori_loop, jnp.int32(0), count, step)
     return lax.cond(_is_one_cpu_p.bind(), by_slabs, update, rows)
 
 

@@ -100,6 +100,7 @@ def _one_pass(
     is_zero = squares < epsilon(G) ** 4  # before its terms start to underflow
     is_lost = counts & (is_zero | (removed > squares))
     factor = _factor(G, jnp.where(is_zero, 0, squares), is_lost, state.shift)
+    # A member of a batch that is done sits out the others' passes unchanged.
     L, S = (jnp.where(state.is_done, identity_like(G), T) for T in factor[:2])
 
     is_last = factor.departure <= _NEARLY_ORTHONORMAL

@@ -18,7 +18,7 @@ from jaxqlp._base.backend import (
     rough_matmul,
 )
 from jaxqlp._base.contraction import gram, matmul
-from jaxqlp._base.control_flow import rarely
+from jaxqlp._base.control_flow import anywhere
 from jaxqlp._base.layouts import adjoint_product
 from jaxqlp._base.numerics import (
     abs2,
@@ -131,9 +131,11 @@ class Downdated(NamedTuple):
             return pivot, squares, epsilon(best) ** 0.5 * best, wait
 
         pivot, best = long_peak(jnp.where(is_used, -1, self.squares))
-        pivot, squares, floor, wait = rarely(
-            (best < self.floor) & (j >= self.wait_until),
+        # A batch recomputes together, or each member's turn would cost them all.
+        pivot, squares, floor, wait = lax.cond(
+            anywhere((best < self.floor) & (j >= self.wait_until)),
             recompute,
+            lambda kept: kept,
             (pivot, self.squares, self.floor, self.wait_until),
         )
         column = scaled.up(take(scaled.A, pivot, axis=1))

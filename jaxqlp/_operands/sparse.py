@@ -86,9 +86,8 @@ class Sparse(Operand):
             return self
         if not is_plain_cpu_call(self) or (matrix := self._on_host()) is None:
             return self
-        arranged = presorted(
-            canonical_rows(matrix).astype(self.dtype, copy=False), count
-        )
+        rows = canonical_rows(matrix).astype(self.dtype, copy=False)
+        arranged = presorted(rows, count)
         is_placed = getattr(self.values, "committed", False)
         return jax.device_put(arranged, self.values.device if is_placed else None)
 
@@ -97,19 +96,22 @@ class Sparse(Operand):
         from scipy.sparse import coo_array, csr_array  # slow to import
 
         values, places = np.asarray(self.values), np.asarray(self.indices)
-        values = (
-            values if values.dtype == bool else values.astype(self.dtype, copy=False)
-        )
+        if values.dtype != bool:  # true stays true, however many times it is stored
+            values = values.astype(self.dtype, copy=False)
         try:
             if self.row_starts is None:
                 inside = (places[:, 0] < self.sides[0]) & (places[:, 1] < self.sides[1])
-                stored = values[inside], (places[:, 0][inside], places[:, 1][inside])
-                return coo_array(stored, self.sides)
-            matrix = csr_array((values, places, np.array(self.row_starts)), self.sides)
-            matrix.check_format()
+                stored: tuple = (
+                    values[inside],
+                    (places[:, 0][inside], places[:, 1][inside]),
+                )
+                matrix = coo_array(stored, self.sides)
+            else:
+                stored = values, places, np.array(self.row_starts)
+                (matrix := csr_array(stored, self.sides)).check_format()
         except ValueError:
             return None
-        return matrix
+        return matrix if matrix.nnz else None  # SciPy does not check an empty one
 
     def _prepared(self) -> "_Routed":
         return _Routed.of(self._entries(), self.sides)

@@ -93,6 +93,15 @@ def test_rows_stay_where_they_are(name, kind):
     assert 0 < largest_transfer(compiled) <= max(N * ELL, 64 * 64)  # 64 probes
 
 
+def test_a_huge_block_is_not_cut_into_slabs_across_devices():
+    mesh = jax.make_mesh((4,), ("x",), (AxisType.Auto,))
+    tall = jax.ShapeDtypeStruct(
+        (10**6, N), "f4", sharding=jax.NamedSharding(mesh, P("x"))
+    )
+    compiled = jax.jit(lambda A: jaxqlp.rqlp(KEY, A, 3)).lower(tall).compile()
+    assert 0 < largest_transfer(compiled) <= N * ELL
+
+
 def test_plain_calls_and_methods_under_an_explicit_mesh():
     def everything(A, b):
         f = jaxqlp.rqlp(KEY, A, 3)

@@ -19,9 +19,9 @@ SHAPE = (4200, 20)  # two panels of long columns
 multiply = optimised_jit(lambda A, X, Y: (A._times(X, None), A._adjoint_times(Y, None)))
 
 
-def check_products(given, A, kind=Presorted):
+def check_products(given, A):
     arranged = as_operand(given)._arranged()
-    assert isinstance(arranged, kind)
+    assert isinstance(arranged, Presorted)
     X, Y = (1 + normal((side, 3), arranged.dtype) / 99 for side in A.shape[::-1])
     exact = widen(A) @ X, widen(A).conj().T @ Y
     for found, expected in zip(multiply(arranged, X, Y), exact, strict=True):
@@ -68,7 +68,11 @@ def test_a_million_equal_terms():
 
 def test_indices_out_of_range_are_left_to_the_general_product():
     rows = scipy.sparse.csr_array(thinned(SHAPE))
-    for name, place, value in (("indices", 5, 20), ("indptr", 9, 10**8)):
+    for name, place, value in (
+        ("indices", 5, 20),
+        ("indptr", 9, 10**8),
+        ("indptr", -1, 0),
+    ):
         arrays = {"indices": rows.indices.copy(), "indptr": rows.indptr.copy()}
         arrays[name][place] = value
         operand = as_operand(BCSR((rows.data, *arrays.values()), shape=SHAPE))
