@@ -1,7 +1,7 @@
 """Compile every entry point for an H100, with no GPU, and count what it would launch.
 
 Run it with `make gpu-check`. A count says nothing measured about time. Each branch is
-counted by its cheapest and by its dearest arm. A loop of unknown length counts one
+counted by its usual and by its dearest arm. A loop of unknown length counts one
 turn, or as many as `adaptive_rqlp` adds blocks. Beside that stand the turns that such
 loops really take, when the accelerators' code factors a photograph on the CPU.
 """
@@ -56,7 +56,7 @@ CALLS: dict[str, Callable] = {
     "`interpolative`, k = 100": lambda key, A: jaxqlp.interpolative(key, A, 100),
     "`cur`, k = 100": lambda key, A: jaxqlp.cur(key, A, 100),
     "`compress`, rank 128": lambda key, A: jaxqlp.compress(key, A, rank=128),
-    # One of its two routes always runs, so only the dearest count means anything.
+    # Both of its routes are counted, though often only one runs.
     "`lowrank`, k = 1024": lambda key, A: jaxqlp.lowrank(key, A, 1024),
 }
 
@@ -98,6 +98,11 @@ class Step(NamedTuple):
             "Sequential",
         )
         return Cost.total(parts) if parts else Cost(int(is_launch))
+
+
+def _usual(arms: list[Cost]) -> Cost:
+    """A guard is seldom taken. A whole stage, such as an iteration, counts as taken."""
+    return max(arms) if max(arms).operations > 50 else min(arms)
 
 
 def _h100() -> Any:
@@ -180,12 +185,12 @@ def main() -> None:
     for name, call in CALLS.items():
         plan, turns = _plan(call, device), _open_turns(call, photograph)
         blocks = turns["blocks"] or 1
-        least, most = plan.cost(min, blocks), plan.cost(max, blocks)
+        usual, most = plan.cost(_usual, blocks), plan.cost(max, blocks)
         seen = ", ".join(f"{label}: {count}" for label, count in turns.items())
         row(
             name,
-            f"{least.operations:,}",
-            least.reads,
+            f"{usual.operations:,}",
+            usual.reads,
             "{:,} and {}".format(*most),
             seen or "none",
         )

@@ -17,8 +17,8 @@ from jaxqlp._operands.products import Products
 from jaxqlp._operands.sketches import SparseSketch, short_gaussian, shrinkage
 
 # The crowding above which a first and a second further iteration are taken. Simulated
-# plateaus with less ended within 2% of the optimum.
-_CROWDED = (0.18, 0.7)
+# plateaus with less ended within 2%. At lower ranks, all did so after the first.
+_CROWDED, _SECOND_FROM_RANK = (0.18, 0.7), 110
 _SAVE_ALL = jax.checkpoint_policies.everything_saveable
 
 
@@ -82,7 +82,9 @@ def sample(
         return rarely(is_needed, partial(iterate, i), state)
 
     zero = jnp.zeros_like(Y.real, shape=())
-    count, step = (0, iterate) if k is None else (len(_CROWDED), iterate_if_needed)
+    # One loop compiles once. But even a turn that is skipped slows a gradient.
+    count = 0 if k is None else 1 if k < _SECOND_FROM_RANK else 2
+    step = iterate_if_needed if count else iterate
     first = _State(Y.T, zero, zero != 0)
     return lax.fori_loop(0, power_iters + count, step, first).Yt.T
 

@@ -20,7 +20,7 @@ from jaxqlp._operands.partly_dense import NEARLY_FULL, PartlyDense
 
 _RUN = 256  # the kernel adds a row's terms in sequence, so longer rows are cut
 _LANES = 8  # with a part of a vector register, it takes three times as long
-_PANEL = 2048  # rows, at least
+_PANEL_ROWS = 2**11, 2**16  # the fewest that are worth it, and the most that help
 _SHORTEST_RUN = 48  # entries of a column in a panel, on average
 
 
@@ -112,8 +112,10 @@ def presorted(matrix: Any, capacity: int) -> Operand:
 def _columns_by_panel(matrix: Any, capacity: int) -> Any:
     """The adjoints of panels of rows, stacked. Each reads a cached part of Y."""
     (m, n), places = matrix.shape, matrix.indices
-    panels = max(min(m // _PANEL, capacity // (_SHORTEST_RUN * n)), 1)
-    if panels > 1:
+    panels = min(m // _PANEL_ROWS[0], capacity // (_SHORTEST_RUN * n))
+    if m > panels * _PANEL_ROWS[1]:
+        panels = 1
+    else:
         sizes = np.diff(matrix.indptr[np.arange(panels + 1) * m // panels])
         places = (
             np.repeat(np.arange(0, panels * n, n, dtype=places.dtype), sizes) + places

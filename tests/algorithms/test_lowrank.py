@@ -53,9 +53,11 @@ def test_shifts_help_on_flat_spectra_and_cost_little_on_steep_ones():
         assert excess[0] < most * excess[1]
 
 
-@pytest.mark.parametrize(("k", "n"), [(40, 512), (40, 513), (150, 512), (230, 512)])
+@pytest.mark.parametrize(
+    ("k", "n"), [(40, 512), (40, 513), (109, 512), (150, 512), (230, 512)]
+)
 def test_long_plateaus_and_steep_spectra(k, n):
-    """In turn: two iterations, one wide one, purification and the Gram matrix."""
+    """In turn: two iterations, one wide one, one or two further, the Gram matrix."""
     j = np.arange(512)
     spectra = [np.where(j < c * k, 1 - j / k / 8, 1e-3) for c in (1.5, 2.2)]
     ends = itertools.product((1.2, 1.4, 1.8, 2.2), (8, 32), (0.05, 0.1, 0.2))

@@ -246,7 +246,7 @@ def test_reverse_over_reverse_matches_forward_over_forward():
 
 @pytest.mark.parametrize("name", ALL)
 def test_reverse_mode_keeps_no_copies_for_each_step(name):
-    (m, n), k = (500, 600), 100
+    (m, n), k = (360, 400), 100
     shape = jax.ShapeDtypeStruct((m, n), np.float32)
     pullback = jax.eval_shape(
         lambda A: jax.vjp(lambda A: ALL[name](A, k)[:2], A)[1], shape
