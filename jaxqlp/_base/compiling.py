@@ -16,7 +16,11 @@ QUICK_OPTIONS = (
 
 def is_tracing() -> bool:
     """Whether the caller is inside `jit`, `vmap`, `grad` or the like."""
-    with take_current_trace() as current, take_current_trace() as untraced:
+    with (
+        take_current_trace() as current,
+        jax.core.eval_context(),
+        take_current_trace() as untraced,
+    ):
         return current is not untraced
 
 

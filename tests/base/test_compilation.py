@@ -9,6 +9,7 @@ import pytest
 from jax import export
 
 import jaxqlp
+from jaxqlp._base.compiling import is_tracing
 from tests.helpers import ALL, KEY, RANDOMIZED, TALL, normal
 
 
@@ -120,3 +121,15 @@ def test_float64_needs_no_bit_casts_on_a_tpu():
     A = jax.ShapeDtypeStruct((60, 800), np.float64)
     text = export.export(function, platforms=["tpu"])(A).mlir_module()
     assert "f64" in text and not re.search(r"bitcast_convert.*f64", text)
+
+
+def test_only_a_plain_call_is_not_tracing():
+    seen = []
+
+    def look(x):
+        seen.append(is_tracing())
+        return x
+
+    for function in (look, jax.jit(look), jax.vmap(look), jax.jacfwd(look)):
+        function(jnp.ones(1))
+    assert seen == [False, True, True, True]

@@ -111,6 +111,9 @@ def test_pca_with_timestamps_and_constant_columns():
     assert np.array_equal(table.toarray(), X)
 
 
+@pytest.mark.xfail(
+    jax.__version_info__ >= (0, 12), reason="XLA transposes Q in two copies"
+)
 @pytest.mark.parametrize("power_iters", [0, 2])
 def test_scratch_memory_is_little_more_than_one_block(power_iters):
     A = scipy.sparse.random_array((400_000, 9000), density=2e-5, dtype="f4", rng=0)
