@@ -18,7 +18,7 @@ from jaxqlp._algorithms.result import QLP
 from jaxqlp._algorithms.rqlp import rqlp
 from jaxqlp._algorithms.stream import Stream
 from jaxqlp._base.public_names import publish as _publish
-from jaxqlp._models.calibrate import calibrate
+from jaxqlp._models.calibration.calibrate import calibrate
 from jaxqlp._models.compress import compress
 from jaxqlp._models.containers import decompress
 from jaxqlp._models.factored import factored, fallbacks

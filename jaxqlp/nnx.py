@@ -40,7 +40,7 @@ def calibrate(
         module: any NNX module. Call its `.eval()` first, to turn dropout off.
         batches: an iterable, which is read once.
         apply: `apply(module, batch)`; by default, `module(batch)`.
-        **options: loss, where, mask and progress, as in `jaxqlp.calibrate`.
+        **options: those of `jaxqlp.calibrate`, such as `loss` and `mask`.
 
     Example:
         >>> model = nnx.MultiHeadAttention(2, 16, decode=False, rngs=nnx.Rngs(0))

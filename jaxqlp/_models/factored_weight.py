@@ -1,6 +1,7 @@
 """A weight of any shape, stored as factors that may be pivoted."""
 
 import dataclasses
+import math
 import operator
 from typing import Any
 
@@ -61,6 +62,11 @@ class FactoredWeight:
     def ndim(self) -> int:
         """The length of `shape`."""
         return self.left.ndim - 1 + self.roles.count("c")
+
+    @property
+    def size(self) -> int:
+        """The number of entries of the weight, not of the factors."""
+        return math.prod(self.shape)
 
     @property
     def dtype(self) -> np.dtype:

@@ -1,6 +1,7 @@
 """A weight matrix stored as two thin factors."""
 
 import dataclasses
+import math
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
@@ -14,6 +15,7 @@ from jax.sharding import PartitionSpec
 from jaxqlp._base.contraction import matmul
 from jaxqlp._base.dispatch import spec_of
 from jaxqlp._models.placement import placed
+from jaxqlp._models.tracing.products import dtype_between
 from jaxqlp._operands.host_arrays import common_dtype
 
 
@@ -49,6 +51,11 @@ class LowRank:
     def ndim(self) -> int:
         """The length of `shape`."""
         return self.left.ndim
+
+    @property
+    def size(self) -> int:
+        """The number of entries of the matrices, not of the factors."""
+        return math.prod(self.shape)
 
     @property
     def dtype(self) -> np.dtype:
@@ -96,12 +103,12 @@ class LowRank:
     def __matmul__(self, x: Any) -> Array:
         if x.ndim == 1:
             return (self @ x[:, None])[..., 0]
-        return jnp.matmul(self.left, narrowed(x.mT, self.right.mT).mT)
+        return through_factors(x.mT, self.right.mT, self.left.mT).mT
 
     def __rmatmul__(self, x: Any) -> Array:
         if x.ndim == 1:
             return (x[None, :] @ self)[..., 0, :]
-        return jnp.matmul(narrowed(x, self.left), self.right)
+        return through_factors(x, self.left, self.right)
 
     def __getitem__(self, index: Any) -> Any:
         """Layers of a stack, as a `LowRank`; rows of one matrix, as an array."""
@@ -128,9 +135,24 @@ class LowRank:
         return (self[i] for i in range(len(self)))
 
 
-def narrowed(x: Any, factor: Any, precision: Any = None) -> Array:
+def through_factors(
+    x: Any, left: Any, right: Any, precision: Any = None, **options: Any
+) -> Array:
+    """`x @ left @ right`. The options are those of the second `jnp.matmul`."""
+    dtype = options.pop("preferred_element_type", None)
+    narrow = _narrowed(x, left, precision)
+    if dtype_between(x, left) is None:
+        options["preferred_element_type"] = dtype
+        return jnp.matmul(narrow, right, precision=precision, **options)
+    y = jnp.matmul(narrow, right.astype(narrow.dtype), precision=precision, **options)
+    return y.astype(x.dtype if dtype is None else dtype)
+
+
+def _narrowed(x: Any, factor: Any, precision: Any) -> Array:
     """`x @ factor`, summed over any devices that share the contracted axis."""
-    product = partial(jnp.matmul, precision=precision)
+    product = partial(
+        jnp.matmul, precision=precision, preferred_element_type=dtype_between(x, factor)
+    )
     if spec_of(factor)[-2] is None:
         return product(x, factor)
     stack = [None] * (factor.ndim - max(x.ndim, 2))

@@ -1,21 +1,33 @@
 """A table of what compression did to each matrix."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxqlp._models.containers import weights_of
+from jaxqlp._models.calibration.batches import Batch
+from jaxqlp._models.calibration.program import Model, Program
+from jaxqlp._models.calibration.survey import survey
+from jaxqlp._models.containers import weights_of, with_weights
 from jaxqlp._models.factored_weight import is_compressed
 from jaxqlp._models.selection import is_matrix, path_name
 from jaxqlp._operands.host_arrays import common_dtype
 
 
-def summary(params: Any, small: Any) -> str:
+def summary(
+    params: Any,
+    small: Any,
+    *,
+    apply: Callable[[Any, Any], Any] | None = None,
+    batch: Any = None,
+) -> str:
     """Tabulate each (..., m, n) matrix of `params` beside its form in `small`.
 
     Both may be NNX modules. The error is ‖W − Ŵ‖_F / ‖W‖_F, also for a layer that
-    was compressed for its output's sake. The total counts every array of the trees.
+    was compressed for its output's sake. The total counts every array of the trees
+    once. With `apply` and a `batch` for `apply(params, batch)`, it also says why each
+    dense matrix was left so.
 
     Example:
         >>> params = {"kernel": jnp.diag(jnp.arange(10.0)), "bias": jnp.zeros(10)}
@@ -25,7 +37,9 @@ def summary(params: Any, small: Any) -> str:
         kernel  10x10     3  0.565          60  60.0%
         total                               70  63.6%
     """
-    params, small = weights_of(params), weights_of(small)
+    if apply is None and batch is not None:
+        raise TypeError("A batch needs apply, the function that runs the model on it.")
+    model, params, small = params, weights_of(params), weights_of(small)
     before, after = (
         jax.tree.leaves_with_path(t, is_compressed) for t in (params, small)
     )
@@ -43,9 +57,29 @@ def summary(params: Any, small: Any) -> str:
             rows.append((path_name(path), shape, rank, error, *_sizes(W, new)))
     rows.append(("total", "", "", "", *_sizes(params, small)))
     first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
-    return "\n".join(
+    lines = [
         "  ".join([row[0].ljust(first), *map(str.rjust, row[1:], widths)])
         for row in rows
+    ]
+    dense = [path for path, _, rank, *_ in rows if rank == "dense"]
+    if apply is not None and dense:
+        reasons = _why_dense(
+            lambda p, x: apply(with_weights(model, p), x), params, batch
+        )
+        lines += ["", "left dense", *(f"{path}: {reasons[path]}" for path in dense)]
+    return "\n".join(lines)
+
+
+def _why_dense(apply: Callable, params: Any, batch: Any) -> dict[str, str]:
+    """For each matrix, what would keep it dense. Nothing is computed."""
+    model, batch = Model.of(apply, params, None), Batch.of(batch)
+    program = Program.of(model, model.arrays, batch)
+    names = model.names(program)
+    found = survey(program, names, model.arrays, batch.arrays, is_asked=False)
+    return (
+        dict.fromkeys(model.owners, "the output does not depend on it")
+        | dict.fromkeys(names, "it was not selected, or would not shrink at its rank")
+        | found.left_dense
     )
 
 
@@ -57,7 +91,10 @@ def _error(W: Any, new: Any) -> float:
 
 
 def _sizes(before: Any, after: Any) -> tuple[str, str]:
-    old, new = (
-        sum(getattr(x, "size", 0) for x in jax.tree.leaves(t)) for t in (before, after)
-    )
+    old, new = map(_size, (before, after))
     return f"{new:,}", f"{new / max(old, 1):.1%}"
+
+
+def _size(tree: Any) -> int:
+    distinct = {id(x): x for x in jax.tree.leaves(tree, is_compressed)}
+    return sum(getattr(x, "size", 0) for x in jax.tree.leaves([*distinct.values()]))

@@ -110,7 +110,9 @@ def test_padding_is_left_out(layout):
         lambda W, b: apply(W, b["x"]), W, [batch], mask=lambda b: b["mask"]
     )
     expected = {"count": 10.0, "gram": gram(zoo.X[is_real] @ W)}
-    assert_close(seen[""].statistics["outputs"], expected, 1e-5)
+    found = seen[""].statistics["outputs"]
+    assert_close({field: found[field] for field in expected}, expected, 1e-5)
+    assert np.isfinite(found["gradient_gram"]).all()
 
 
 def test_a_loss_moves_the_budget_to_where_it_matters():
@@ -124,7 +126,7 @@ def test_a_loss_moves_the_budget_to_where_it_matters():
     small = jaxqlp.compress(KEY, params, budget=0.5, calibration=seen)
     assert [small[name].rank for name in ("loud", "quiet", "unseen")] == [1, 7, 4]
     assert small["unused"] is W
-    seen = jaxqlp.calibrate(apply, params, [zoo.X])
+    seen = jaxqlp.calibrate(apply, params, [zoo.X], gradients=False)
     small = jaxqlp.compress(
         KEY, params, budget=0.5, calibration=seen, where="loud|quiet"
     )

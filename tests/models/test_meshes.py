@@ -115,11 +115,8 @@ def test_a_model_that_calls_shard_map():
         out_specs=P("x"),
     )
     seen = jaxqlp.calibrate(apply, W, [X], loss=zoo.loss)
-    shares = [X[:, half] @ W[half] for half in (slice(8), slice(8, 16))]
-    assert (
-        distance(seen[""].statistics["outputs"]["gram"], sum(y.T @ y for y in shares))
-        < 1e-5
-    )
+    y = X @ W
+    assert distance(seen[""].statistics["outputs"]["gram"], y.T @ y) < 1e-5
     for pivoted in (False, True):
         small = jaxqlp.compress(
             KEY, W, rank=4, calibration=jax.device_get(seen), pivoted=pivoted

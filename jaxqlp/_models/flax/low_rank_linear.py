@@ -7,7 +7,7 @@ from flax import nnx
 from jax import Array
 
 from jaxqlp._models.flax.variables import dense_variable, factor_variables, weight_in
-from jaxqlp._models.low_rank import LowRank, narrowed
+from jaxqlp._models.low_rank import LowRank, through_factors
 
 
 class LowRankLinear(nnx.Module):
@@ -47,8 +47,9 @@ class LowRankLinear(nnx.Module):
         bias = None if self.bias is None else self.bias[...]
         arrays = inputs, self.left[...], self.right[...], bias
         x, left, right, bias = self.promote_dtype(arrays, dtype=self.dtype)
-        y = jnp.matmul(
-            narrowed(x, left, self.precision),
+        y = through_factors(
+            x,
+            left,
             right,
             precision=self.precision,
             preferred_element_type=self.preferred_element_type,

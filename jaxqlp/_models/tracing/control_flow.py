@@ -4,7 +4,7 @@ Each rebuilds its operation from JAX's public function, around the interpreted b
 """
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -13,8 +13,8 @@ from jax import lax
 from jax.extend.core import JaxprEqn
 from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxqlp._base.dispatch import padded
-from jaxqlp._models.tracing.views import Joined, NoRule, is_view, specs
+from jaxqlp._base.dispatch import padded, spec_of
+from jaxqlp._models.tracing.views import Joined, NoRule, formed, is_view, specs
 
 
 def _jit(walker: Any, eqn: JaxprEqn, args: list) -> list:
@@ -50,11 +50,11 @@ def _remat(walker: Any, eqn: JaxprEqn, args: list) -> list:
 def _cond(walker: Any, eqn: JaxprEqn, args: list) -> list:
     if eqn.params.get("branches_platforms"):  # some branches may not lower here
         raise NoRule
-    branches = [
-        walker.threaded(partial(walker.run_formed, branch))
-        for branch in eqn.params["branches"]
-    ]
-    walker.state, results = lax.switch(args[0], branches, walker.state, args[1:])
+    branches = [partial(walker.run_formed, branch) for branch in eqn.params["branches"]]
+    branches = list(map(walker.threaded, walker.branching(branches, args[1:])))
+    walker.state, results = lax.switch(
+        formed(args[0]), branches, walker.state, args[1:]
+    )
     return results
 
 
@@ -63,52 +63,65 @@ def _while(walker: Any, eqn: JaxprEqn, args: list) -> list:
     middle = settings["cond_nconsts"]
     start = middle + settings["body_nconsts"]
 
-    def test(carry: list) -> Any:
-        return walker.run_formed(settings["cond_jaxpr"], args[:middle] + carry)[0]
+    # The test joins the body, since a loop's own condition cannot update the state.
+    def with_test(carry: list) -> list:
+        [goes_on] = walker.run_formed(settings["cond_jaxpr"], args[:middle] + carry)
+        return [formed(goes_on), *carry]
 
-    def step(carry: list) -> list:
-        return walker.run_formed(settings["body_jaxpr"], args[middle:start] + carry)
+    def step(carry: list, *_: Any) -> list:
+        body = settings["body_jaxpr"]
+        return with_test(walker.run_formed(body, args[middle:start] + carry[1:]))
 
     if settings["cond_jaxpr"].out_avals[0].shape:  # under vmap, one test for each row
         raise NoRule
+    carry = with_test(walker.formed(args[start:], eqn.invars[start:], eqn))
+    step, carry = walker.looping(step, carry, [], None, args)
     walker.state, results = lax.while_loop(
-        lambda both: walker.threaded(test)(*both)[1],
-        lambda both: walker.threaded(step)(*both),
-        (walker.state, walker.formed(args[start:], eqn.invars[start:], eqn)),
+        lambda both: both[1][0],
+        lambda both: walker.threaded(step)(*both, None, []),
+        (walker.state, carry),
     )
-    return results
+    return results[1:]
 
 
 def _scan(walker: Any, eqn: JaxprEqn, args: list) -> list:
     settings = eqn.params
-    start, carried = _scan_counts(settings)
+    start, carried = scan_counts(settings)
     stop, length = start + carried, settings["length"]
-    inputs = [x.layers() if is_view(x) else (x, lambda x: x) for x in args[stop:]]
+    xs = _unjoined(walker, eqn, args[stop:], eqn.invars[stop:])
+    stacks, layers_of = layered(xs)
 
-    def step(carry: list, index: Any, slices: list) -> list:
-        layers = [layer(x) for (_, layer), x in zip(inputs, slices, strict=True)]
-        walker.loops.append((length, index))
-        try:
-            return walker.run_formed(settings["jaxpr"], args[:start] + carry + layers)
-        finally:
-            walker.loops.pop()
+    def step(carry: list, index: Any, layers: list) -> list:
+        return walker.run_formed(settings["jaxpr"], args[:start] + carry + layers)
 
-    def body(both: tuple, xs: tuple) -> tuple:
-        state, results = walker.threaded(step)(*both, *xs)
+    carry = walker.formed(args[start:stop], eqn.invars[start:stop], eqn)
+    step, carry = walker.looping(step, carry, xs, length, args)
+
+    def body(both: tuple, turn: tuple) -> tuple:
+        index, slices = turn
+        state, results = walker.threaded(step)(*both, index, layers_of(slices))
         return (state, results[:carried]), results[carried:]
 
     stacked: list
     (walker.state, carry), stacked = lax.scan(
         body,
-        (walker.state, walker.formed(args[start:stop], eqn.invars[start:stop], eqn)),
-        (lax.iota("int32", length), [x for x, _ in inputs]),
+        (walker.state, carry),
+        (lax.iota("int32", length), stacks),
         reverse=settings["reverse"],
         unroll=settings["unroll"],
     )
     return carry + stacked
 
 
-def _scan_counts(settings: dict) -> tuple[int, int]:
+def layered(xs: list) -> tuple[list, Callable[[list], list]]:
+    """What to scan over, and a function from its slices to the values of one turn."""
+    pairs = [x.layers() if is_view(x) else (x, lambda x: x) for x in xs]
+    return [stack for stack, _ in pairs], lambda slices: [
+        layer(x) for (_, layer), x in zip(pairs, slices, strict=True)
+    ]
+
+
+def scan_counts(settings: dict) -> tuple[int, int]:
     """How many of a scan's arguments are constant, and how many are carried."""
     if "num_consts" in settings:
         return settings["num_consts"], settings["num_carry"]
@@ -118,30 +131,43 @@ def _scan_counts(settings: dict) -> tuple[int, int]:
 
 def _shard_map(walker: Any, eqn: JaxprEqn, args: list) -> list:
     settings, jaxpr = eqn.params, eqn.params["jaxpr"]
-    axes = settings["newly_manual_axes"]
 
     def local(x: Any, var: Any) -> Any:
         return dataclasses.replace(x, shape=var.aval.shape) if is_view(x) else x
 
     def body(args: list) -> list:
-        with walker.on_shards(tuple(sorted(axes))):
-            return walker.run_formed(jaxpr, list(map(local, args, jaxpr.invars)))
+        return walker.run_formed(jaxpr, list(map(local, args, jaxpr.invars)))
 
-    if any(isinstance(x, Joined) for x in args):
-        raise NoRule
+    def split_as_traced(x: Any, atom: Any) -> Any:
+        if not is_view(x) or not any(split := spec_of(atom.aval)):
+            return x
+        shardings = jax.tree.map(
+            lambda spec: atom.aval.sharding.update(spec=spec), specs(x, split)
+        )
+        return jax.sharding.reshard(x, shardings)
+
+    args = _unjoined(walker, eqn, args, eqn.invars)
     shares = [
         specs(x, padded(spec, x.ndim)) if is_view(x) else spec
         for x, spec in zip(args, settings["in_specs"], strict=True)
     ]
     walker.state, results = jax.shard_map(
-        walker.threaded(body),
+        walker.threaded(walker.sharding(body, settings)),
         mesh=settings["mesh"],
         in_specs=(PartitionSpec(), shares),
         out_specs=(PartitionSpec(), list(settings["out_specs"])),
-        axis_names=axes,
+        axis_names=settings["newly_manual_axes"],
         check_vma=settings["check_vma"],
-    )(walker.state, args)
+    )(walker.state, list(map(split_as_traced, args, eqn.invars)))
     return results
+
+
+def _unjoined(walker: Any, eqn: JaxprEqn, values: list, atoms: Sequence) -> list:
+    """Joined views formed, since an equal share of one may span several pieces."""
+    return [
+        walker.formed([x], [atom], eqn)[0] if isinstance(x, Joined) else x
+        for x, atom in zip(values, atoms, strict=True)
+    ]
 
 
 CONTROL_FLOW: dict[str, Callable] = {

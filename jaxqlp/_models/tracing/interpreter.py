@@ -1,6 +1,7 @@
 """Evaluating a traced model with views in place of some of its arrays."""
 
 import contextlib
+import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -14,10 +15,10 @@ from jax.extend.core import JaxprEqn, Literal
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxqlp._base.dispatch import explicit_mesh, padded, spec_of
-from jaxqlp._base.trees import is_array, split_leaves
-from jaxqlp._models.placement import placed, whole
+from jaxqlp._base.trees import split_leaves
+from jaxqlp._models.placement import placed, varying_over, whole
 from jaxqlp._models.tracing.control_flow import CONTROL_FLOW
-from jaxqlp._models.tracing.rearrangements import REARRANGEMENTS
+from jaxqlp._models.tracing.rearrangements import REARRANGEMENTS, is_inside
 from jaxqlp._models.tracing.views import Joined, NoRule, View, is_view, specs
 
 # These change no value, and mean for each part what they mean for the whole.
@@ -55,12 +56,10 @@ class Interpreter:
 
     Attributes:
         state: any pytree that a subclass updates. It is carried through control flow.
-        loops: the length and the current step of each enclosing `scan`.
     """
 
     def __init__(self, state: Any = None) -> None:
         self.state = state
-        self.loops: list[tuple[int, Array]] = []
 
     def dot(self, x: Array, W: Any, axes: Contraction, site: Site) -> Array:
         """The product, with the axes (*batch, *samples, *outputs)."""
@@ -78,9 +77,31 @@ class Interpreter:
         """The call of a function with a derivative rule of its own."""
         raise NotImplementedError
 
+    def gather(self, eqn: JaxprEqn, table: Any, indices: Array) -> Any:
+        """A view of the gathered matrices, or an array of the gathered rows."""
+        if not is_lookup(eqn):
+            with contextlib.suppress(NoRule):
+                return rearranged(eqn, [table, indices])
+        found = rearranged(eqn, [table, indices], fill_value=0)
+        rows = self.looked_up(form(found, eqn.outvars[0]), found, eqn, table)
+        if eqn.params["mode"] != lax.GatherScatterMode.FILL_OR_DROP:
+            return rows
+
+        def fill(rows: Array, indices: Array) -> Array:
+            inside = is_inside(table.shape, indices, **eqn.params)
+            return jnp.where(
+                inside, rows, np.array(eqn.params["fill_value"], rows.dtype)
+            )
+
+        return placed(fill, PartitionSpec(*spec_of(rows)), rows, indices)
+
     def looked_up(self, rows: Array, found: Any, eqn: JaxprEqn, table: Any) -> Array:
         """Sees the rows that were gathered from a table, formed and as a view."""
         return rows
+
+    def cost_of_forming(self, W: View) -> int:
+        """Of two views in one product, the cheaper is formed."""
+        return math.prod(W.shape)
 
     def jitted(self, jaxpr: Any, args: list) -> list:
         """The call of a function under `jax.jit`."""
@@ -89,22 +110,27 @@ class Interpreter:
     def forming(self, W: View, eqn: JaxprEqn | None) -> None:
         """Sees each view that must be formed; `eqn` is None for a function's result."""
 
-    @contextlib.contextmanager
-    def on_shards(self, axes: tuple) -> Iterator[None]:
-        """Encloses the body of a `shard_map` over these mesh axes."""
-        yield
+    def looping(
+        self, step: Callable, carry: list, xs: list, length: int | None, args: list
+    ) -> tuple[Callable, list]:
+        """May wrap a loop's `step(carry, index, layers)`, and change its first carry.
+
+        `args` are all of the loop's. A `while_loop` has no length and no index.
+        """
+        return step, carry
+
+    def branching(self, branches: list[Callable], args: list) -> list[Callable]:
+        """May wrap the branches of a `cond`."""
+        return branches
+
+    def sharding(self, body: Callable, settings: dict) -> Callable:
+        """May wrap the body of a `shard_map`."""
+        return body
 
     def call(self, function: Callable, types: Sequence, views: Sequence) -> Any:
         """`function(*views)`, traced as if its arguments had these types."""
-        rebuilders = []
-
-        def flat(*weights: Array) -> list:
-            arrays, rebuild = split_leaves(function(*weights), is_array)
-            rebuilders.append(rebuild)
-            return arrays
-
-        jaxpr = jax.make_jaxpr(flat)(*types)
-        return rebuilders[-1](self.run_formed(jaxpr, list(views)))
+        jaxpr, rebuild = trace(function, types)
+        return rebuild(self.run_formed(jaxpr, list(views)))
 
     def run(self, jaxpr: Any, args: Sequence) -> list:
         """The results of a jaxpr, open or closed, some of which may be views."""
@@ -121,7 +147,7 @@ class Interpreter:
 
         for eqn in jaxpr.eqns:
             with _as_traced(eqn):
-                results = self._evaluate(eqn, list(map(read, eqn.invars)))
+                results = self.evaluate(eqn, list(map(read, eqn.invars)))
             values.update(zip(eqn.outvars, results, strict=True))
             for var in _variables(eqn.invars):  # outside jit, this frees memory
                 if last_use[var] is eqn:
@@ -152,7 +178,8 @@ class Interpreter:
 
         return pure
 
-    def _evaluate(self, eqn: JaxprEqn, args: list) -> list:
+    def evaluate(self, eqn: JaxprEqn, args: list) -> list:
+        """The results of one equation."""
         if any(map(is_view, args)):
             state = self.state
             try:
@@ -168,14 +195,13 @@ class Interpreter:
         if name in CONTROL_FLOW:
             return CONTROL_FLOW[name](self, eqn, args)
         if name in _PART_BY_PART:
-            return args[0].mapped(lambda part: bind(eqn, [part])[0])
+            return args[0].mapped(partial(_on_part, eqn))
         if name in _PLACEMENTS:
             return _moved(eqn, args)
+        if name == "gather":
+            return self.gather(eqn, *args)
         if name in REARRANGEMENTS:
-            found = _rearranged(eqn, args)
-            if name == "gather" and _is_lookup(eqn):
-                return self.looked_up(form(found, eqn.outvars[0]), found, eqn, args[0])
-            return found
+            return rearranged(eqn, args)
         if name == "dot_general":
             return self._dot_general(eqn, args)
         if len(args) < 2 or is_view(args[0]) or isinstance(args[1], Joined):
@@ -185,13 +211,13 @@ class Interpreter:
         if name == "conv_general_dilated":
             if settings["feature_group_count"] == settings["batch_group_count"] == 1:
                 return self.convolve(x, W, settings, _site(eqn))
-        elif name == "ragged_dot_general" and _is_basic_ragged_dot(eqn):
+        elif name == "ragged_dot_general" and is_basic_ragged_dot(eqn):
             return self.ragged_dot(x, W, rest[0], _site(eqn))
         raise NoRule
 
     def _dot_general(self, eqn: JaxprEqn, args: list) -> Array:
-        if all(map(is_view, args)):  # the smaller one plays the data
-            i = int(np.argmin([np.prod(x.shape) for x in args]))
+        if all(map(is_view, args)):  # one must play the data
+            i = int(np.argmin([self.cost_of_forming(x) for x in args]))
             args = list(args)
             [args[i]] = self.formed([args[i]], [eqn.invars[i]], eqn)
         (summed, batch), site = eqn.params["dimension_numbers"], _site(eqn)
@@ -212,16 +238,40 @@ class Interpreter:
             return dense_dot(x, W, axes, site)
         if not isinstance(W, Joined):
             return self.dot(x, W, axes, site)
+        sizes = [piece.shape[W.axis] for piece in W.parts]
         if W.axis in axes.W_batch:
-            raise NoRule
+            place = axes.W_batch.index(W.axis)
+            pairs = zip(lax.split(x, sizes, axes.x_batch[place]), W.parts, strict=True)
+            results = [self._dot_pieces(*pair, axes, site) for pair in pairs]
+            return jnp.concatenate(results, place)
         if W.axis in axes.W_summed:
-            sizes = [piece.shape[W.axis] for piece in W.parts]
             shares = lax.split(x, sizes, axes.x_summed[axes.W_summed.index(W.axis)])
             pairs = zip(shares, W.parts, strict=True)
             return sum(self._dot_pieces(*pair, axes, site) for pair in pairs)  # type: ignore[return-value]
         free = axes.W_free(W)
         results = [self._dot_pieces(x, piece, axes, site) for piece in W.parts]
         return jnp.concatenate(results, free.index(W.axis) - len(free))
+
+
+def trace(function: Callable, types: Sequence) -> tuple[Any, Callable]:
+    """The function's jaxpr, and what makes its result from the jaxpr's."""
+    rebuilders = []
+
+    def flat(*arrays: Array) -> list:
+        results, rebuild = split_leaves(
+            function(*arrays), lambda x: isinstance(x, jax.core.Tracer)
+        )
+        rebuilders.append(rebuild)
+        return results
+
+    jaxpr = jax.make_jaxpr(flat)(*types)
+    return jaxpr, lambda results: rebuilders[-1](map(jnp.asarray, results))
+
+
+def source_of(eqn: JaxprEqn) -> str:
+    """The operation and the line of the model that asked for it."""
+    line = source_info_util.summarize(eqn.source_info)
+    return f"{eqn.primitive.name} at {line}" if line else eqn.primitive.name
 
 
 def bind(eqn: JaxprEqn, args: Sequence) -> list:
@@ -268,8 +318,9 @@ def _site(eqn: JaxprEqn) -> Site:
     return Site(eqn.params["precision"], result.dtype, spec_of(result))
 
 
-def _rearranged(eqn: JaxprEqn, args: list) -> Any:
-    rule = partial(REARRANGEMENTS[eqn.primitive.name], **eqn.params)
+def rearranged(eqn: JaxprEqn, args: list, **changes: Any) -> Any:
+    """The views that result from a rearrangement, perhaps with other settings."""
+    rule = partial(REARRANGEMENTS[eqn.primitive.name], **eqn.params | changes)
     if explicit_mesh(args) is None:
         return rule(*args)
     found = jax.eval_shape(partial(whole, rule), *args)
@@ -277,6 +328,12 @@ def _rearranged(eqn: JaxprEqn, args: list) -> Any:
     if eqn.primitive.multiple_results:
         return placed(rule, list(map(specs, found, splits)), *args)
     return placed(rule, specs(found, splits[0]), *args)
+
+
+def _on_part(eqn: JaxprEqn, part: Array) -> Array:
+    if eqn.primitive.name == "pvary":  # a part may vary over these axes already
+        return varying_over(eqn.params["axes"], part)
+    return bind(eqn, [part])[0]
 
 
 def _moved(eqn: JaxprEqn, args: list) -> Any:
@@ -298,12 +355,13 @@ def _moved(eqn: JaxprEqn, args: list) -> Any:
     return [W] if eqn.primitive.multiple_results else W
 
 
-def _is_lookup(eqn: JaxprEqn) -> bool:
+def is_lookup(eqn: JaxprEqn) -> bool:
     """Whether a gather takes vectors, as an embedding does, rather than matrices."""
     return sum(size > 1 for size in eqn.params["slice_sizes"]) <= 1
 
 
-def _is_basic_ragged_dot(eqn: JaxprEqn) -> bool:
+def is_basic_ragged_dot(eqn: JaxprEqn) -> bool:
+    """Whether it is what `lax.ragged_dot` makes."""
     numbers = eqn.params["ragged_dot_dimension_numbers"]
     return (
         [getattr(var.aval, "ndim", None) for var in eqn.invars] == [2, 3, 1]

@@ -3,13 +3,13 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqlp._models.tracing.views import NoRule, View, pytree
+from jaxqlp._models.tracing.views import NoRule, View, kept, pytree
 
 _RANK = -1  # the label of the axis that the factors share
 
@@ -19,6 +19,14 @@ class Arithmetic(NamedTuple):
 
     precision: Any
     dtype: Any  # of the result
+
+
+def dtype_between(x: Any, factor: Any) -> Any:
+    """The dtype for a product with the first factor, if not the operands' own.
+
+    That product can overflow float16 where the dense one does not.
+    """
+    return jnp.float32 if x.dtype == factor.dtype == jnp.float16 else None
 
 
 class _Term(NamedTuple):
@@ -31,10 +39,13 @@ class _Term(NamedTuple):
         """Sum the product over all labels but those to keep."""
         labels = [i for i in keep if i in self.labels + other.labels]
         first, second, out = ([i + 1 for i in x] for x in (self[1], other[1], labels))
+        dtypes = [self.array.dtype, other.array.dtype, how.dtype]  # never narrow any
         array = jnp.einsum(
             *(self.array, first, other.array, second, out),
             precision=how.precision,
-            preferred_element_type=how.dtype,
+            preferred_element_type=jnp.result_type(
+                *(x for x in dtypes if x is not None)
+            ),
         )
         return _Term(array, labels)
 
@@ -60,6 +71,17 @@ class Factors(View):
         product = left.times(right, range(self.ndim), Arithmetic("highest", self.dtype))
         return product.arranged(dict(enumerate(self.shape)))
 
+    def filled(self, is_kept: Array, value: float) -> Self:
+        """A NaN in one factor must not reach the gradient of the other."""
+        if value == 0:
+            return super().filled(is_kept, value)
+        if any({*self.span(is_kept)} - {*self.span(part)} for part in self.parts):
+            raise NoRule
+        cut_off = self.mapped(
+            lambda x: kept(is_kept, x, 0) if jnp.issubdtype(x.dtype, jnp.inexact) else x
+        )
+        return View.filled(cut_off, is_kept, value)
+
     def dot(self, x: Array, batch: int, summed: int, how: Arithmetic) -> Array:
         """(*batch, *samples, *summed) times (*batch, *summed, *outputs)."""
         if batch:
@@ -82,6 +104,7 @@ class Factors(View):
             raise NoRule
         kernel = jnp.swapaxes(kernel, out, -1)[..., 0]
         shape = [kernel.shape[i] if i == out else n for i, n in enumerate(self.shape)]
+        settings["preferred_element_type"] = dtype_between(x, kernel)
         narrow = lax.conv_general_dilated(
             x, jnp.broadcast_to(kernel, shape), **settings
         )
@@ -95,8 +118,16 @@ class Factors(View):
         first, second = sorted(self.plain().parts, key=lambda part: part.shape[2])
         if first.shape[:3] != (*self.shape[:2], 1) or self.span(second) != [0, 2]:
             raise NoRule
-        narrow = lax.ragged_dot(x, first[:, :, 0], sizes, how.precision)
-        return lax.ragged_dot(narrow, second[:, 0].mT, sizes, how.precision, how.dtype)
+        between = dtype_between(x, first)
+        narrow = lax.ragged_dot(x, first[:, :, 0], sizes, how.precision, between)
+        second = second[:, 0].mT.astype(narrow.dtype)
+        return lax.ragged_dot(
+            narrow,
+            second,
+            sizes,
+            how.precision,
+            how.dtype if between is None else between,
+        )
 
     def _term(self, part: Array, own: Sequence[int] = (_RANK,)) -> _Term:
         span = self.span(part)
@@ -112,7 +143,8 @@ class Factors(View):
         if meets_second or (summed and not meets_first):
             raise NoRule  # the sum does not run along one side of the matrix
         between = [*out, *sorted(summed & {*second.labels}), _RANK]
-        narrow = x.times(first, between, how._replace(dtype=None))
+        dtype = dtype_between(x.array, first.array)
+        narrow = x.times(first, between, how._replace(dtype=dtype))
         return narrow.times(second, out, how)
 
 
@@ -169,5 +201,10 @@ class Pivoted(Factors):
             jnp.take(flat, i, axis=-1, mode="clip")
             for i in (order[:rank], order[rank:])
         )
-        mixed = pivots + jnp.matmul(rest, X.T, precision=how.precision)
+        mixed = pivots + jnp.matmul(
+            rest,
+            X.T,
+            precision=how.precision,
+            preferred_element_type=dtype_between(rest, X),
+        )
         return _Term(mixed, [*x.labels[:samples], _RANK]).times(left, out, how)

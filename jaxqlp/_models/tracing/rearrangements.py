@@ -6,6 +6,7 @@ Each takes the operation's arguments and settings, and returns views. It raises
 
 import itertools
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -31,23 +32,24 @@ def _cast(W: View, *, new_dtype: Any, **_: Any) -> View:
 
 
 def _conjugate(W: View, **_: Any) -> View:
-    return W.mapped(jnp.conj)
+    return W.conjugated()
 
 
 def _multiply(a: Any, b: Any, *, out_dtype: Any = None) -> View:
     W, factor = (a, b) if is_view(a) else (b, a)
     if out_dtype is not None:
         raise NoRule
-    return W.scaled(lambda part: part * _scalar(factor))
+    factor = _scalar(factor, W)
+    return W.scaled(lambda part: part * factor.astype(part.dtype))
 
 
 def _divide(W: Any, divisor: Any) -> View:
-    divisor = _scalar(divisor)
-    return W.scaled(lambda part: part / divisor)
+    divisor = _scalar(divisor, W)
+    return W.scaled(lambda part: part / divisor.astype(part.dtype))
 
 
-def _scalar(x: Any) -> Array:
-    if is_view(x) or np.size(x) != 1:
+def _scalar(x: Any, W: View) -> Array:
+    if is_view(x) or np.size(x) != 1 or np.ndim(x) > W.ndim:
         raise NoRule
     return jnp.reshape(x, ())
 
@@ -119,6 +121,32 @@ def _concatenate(*pieces: Any, dimension: int) -> View:
     return Joined(pieces, "", tuple(shape), dimension)
 
 
+def _stack(*pieces: Any, axis: int) -> View:
+    def lifted(x: Any) -> Any:
+        shape = (*x.shape[:axis], 1, *x.shape[axis:])
+        if not is_view(x):
+            return jnp.reshape(x, shape)
+        return x.mapped(lambda part: lax.expand_dims(part, [axis]), shape)
+
+    return _concatenate(*map(lifted, pieces), dimension=axis)
+
+
+def _all_gather(
+    W: View, *, all_gather_dimension: int, axis_size: int, tiled: bool, **settings: Any
+) -> View:
+    axis, shape = all_gather_dimension, W.shape
+    if not tiled or shape[axis] == 1:  # no part would show that it spans the axis
+        raise NoRule
+    gather = partial(
+        lax.all_gather,
+        axis_name=settings["axis_name"],
+        axis_index_groups=settings["axis_index_groups"],
+        axis=axis,
+        tiled=True,
+    )
+    return W.along(axis, shape[axis] * axis_size, gather)
+
+
 def _gather(
     W: Any,
     indices: Array,
@@ -157,18 +185,26 @@ def _gather(
         return found
     if not (fill_value == 0 or np.isnan(fill_value)):  # others do not pass a product
         raise NoRule
-    last = np.array([W.shape[i] - slice_sizes[i] for i in indexed], np.int32)
+    return found.filled(is_inside(W.shape, indices, numbers, slice_sizes), fill_value)
+
+
+def is_inside(
+    shape: tuple,
+    indices: Array,
+    dimension_numbers: lax.GatherDimensionNumbers,
+    slice_sizes: tuple,
+    **_: Any,
+) -> Array:
+    """Where a gather's indices are in range, laid out as its result is."""
+    indexed = dimension_numbers.start_index_map
+    last = np.array([shape[i] - slice_sizes[i] for i in indexed], np.int32)
     limits = jnp.broadcast_to(last, indices.shape)
-    is_inside = jnp.all((indices >= 0) & (indices.astype(np.int32) <= limits), axis=-1)
-
-    def fill(part: Array) -> Array:
-        spread = (*numbers.offset_dims, *range(ndim, part.ndim))
-        return jnp.where(lax.expand_dims(is_inside, spread), part, float(fill_value))
-
-    return found.scaled(fill)
+    inside = jnp.all((indices >= 0) & (indices.astype(np.int32) <= limits), axis=-1)
+    return lax.expand_dims(inside, dimension_numbers.offset_dims)
 
 
 REARRANGEMENTS: dict[str, Callable] = {
+    "all_gather": _all_gather,
     "broadcast_in_dim": _broadcast,
     "concatenate": _concatenate,
     "conj": _conjugate,
@@ -184,6 +220,7 @@ REARRANGEMENTS: dict[str, Callable] = {
     "slice": _slice,
     "split": _split,
     "squeeze": _squeeze,
+    "stack": _stack,
     "transpose": _transpose,
     "unstack": _unstack,
 }

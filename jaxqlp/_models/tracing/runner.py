@@ -1,12 +1,12 @@
 """Running a traced model on the factors of its weights."""
 
+import weakref
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
 import jax
 from jax import Array
-from jax.extend import source_info_util
 from jax.extend.core import JaxprEqn
 from jax.sharding import PartitionSpec
 
@@ -17,9 +17,13 @@ from jaxqlp._models.tracing.interpreter import (
     Site,
     bind,
     form,
+    source_of,
 )
 from jaxqlp._models.tracing.products import Arithmetic, Factors
 from jaxqlp._models.tracing.views import View
+
+# A jaxpr holds the arrays that it closes over, so nothing here may keep it alive.
+_COMPILED: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
 
 
 class Runner(Interpreter):
@@ -37,7 +41,7 @@ class Runner(Interpreter):
 
     def convolve(self, x: Array, W: Factors, settings: dict, site: Site) -> Array:
         """An ungrouped convolution."""
-        settings = settings | {"out_sharding": None, "preferred_element_type": None}
+        settings = settings | {"out_sharding": None}
         return _at(site, lambda x, W, how: W.convolve(x, how, **settings), x, W)
 
     def ragged_dot(self, x: Array, W: Factors, sizes: Array, site: Site) -> Array:
@@ -59,7 +63,10 @@ class Runner(Interpreter):
 
     def jitted(self, jaxpr: Any, args: list) -> list:
         """Compiled once, as the model asked."""
-        return _run_compiled(jaxpr, args)
+        if jaxpr not in _COMPILED:
+            weak = weakref.ref(jaxpr)
+            _COMPILED[jaxpr] = jax.jit(lambda args: Runner().run(weak(), args))
+        return _COMPILED[jaxpr](args)
 
 
 class Auditor(Runner):
@@ -75,10 +82,7 @@ class Auditor(Runner):
 
     def forming(self, W: View, eqn: JaxprEqn | None) -> None:
         """Note the operation and its source line."""
-        place = "returned from a function, branch or loop"
-        if eqn is not None:
-            line = source_info_util.summarize(eqn.source_info)
-            place = f"{eqn.primitive.name} at {line}" if line else eqn.primitive.name
+        place = source_of(eqn) if eqn else "returned from a function, branch or loop"
         for name in W.names():
             if place not in self.places.setdefault(name, []):
                 self.places[name].append(place)
@@ -87,11 +91,6 @@ class Auditor(Runner):
 def run_factored(function: Callable, types: Sequence, views: Sequence) -> Any:
     """`function(*views)`, traced as if its arguments had these types."""
     return Runner().call(function, types, views)
-
-
-@partial(jax.jit, static_argnums=0)
-def _run_compiled(jaxpr: Any, args: list) -> list:
-    return Runner().run(jaxpr, args)
 
 
 def _at(site: Site, product: Callable, *args: Any) -> Array:

@@ -80,9 +80,18 @@ class View:
         )
 
     def scaled(self, function: Callable[[Array], Array]) -> Self:
-        """Apply a linear function of the entries, such as a product with a scalar."""
+        """Apply a product with a scalar."""
         first, *rest = self.mapped(lambda part: part).parts
         return dataclasses.replace(self, parts=(function(first), *rest))
+
+    def conjugated(self) -> Self:
+        """The complex conjugate."""
+        return self.mapped(jnp.conj)
+
+    def filled(self, is_kept: Array, value: float) -> Self:
+        """With zero or NaN in place of the entries that are not kept."""
+        first, *rest = self.mapped(lambda part: part).parts
+        return dataclasses.replace(self, parts=(kept(is_kept, first, value), *rest))
 
     def transpose(self, order: Sequence[int]) -> Self:
         """Permute the axes."""
@@ -162,6 +171,12 @@ class Joined(View):
         """Cast every piece."""
         return super().mapped(lambda piece: piece.astype(dtype))
 
+    def scaled(self, function: Callable[[Array], Array]) -> Self:
+        """Scale every piece."""
+        return super().mapped(
+            lambda piece: piece.scaled(function) if is_view(piece) else function(piece)
+        )
+
     def transpose(self, order: Sequence[int]) -> Self:
         """Permute the axes of every piece."""
         shape = [self.shape[i] for i in order]
@@ -177,6 +192,12 @@ def is_view(x: Any) -> bool:
 def formed(x: Any) -> Array:
     """A view or an array, as an array."""
     return x.form() if is_view(x) else x
+
+
+def kept(is_kept: Array, part: Array, value: float) -> Array:
+    """A part, with a value wherever a mask over the view's axes is false."""
+    own = (1,) * (part.ndim - is_kept.ndim)
+    return jnp.where(is_kept.reshape(*is_kept.shape, *own), part, float(value))
 
 
 def specs(x: Any, split: Sequence) -> Any:

@@ -1,0 +1,252 @@
+"""Tying a mask to the inputs that it describes.
+
+A mask for each input needs no tying. A single one goes with the inputs that it is
+computed from, and with those whose entries the model pairs with theirs, as attention
+pairs keys with its mask. Equal sizes alone prove nothing: a source and a target may
+be padded to one length.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import JaxprEqn
+
+from jaxqlp._base.dispatch import padded
+from jaxqlp._models.calibration.batches import Batch
+from jaxqlp._models.calibration.mark_rules import RULES, side_by_side
+from jaxqlp._models.calibration.marks import PADDING, REAL, Marked, marked, marks_of
+from jaxqlp._models.calibration.padding import runs_over_marks
+from jaxqlp._models.calibration.plan import Use
+from jaxqlp._models.calibration.program import Program, inputs_read
+from jaxqlp._models.calibration.watching import Side, Watched, Watcher
+from jaxqlp._models.placement import whole
+from jaxqlp._models.selection import some
+from jaxqlp._models.tracing.interpreter import trace
+from jaxqlp._models.tracing.sources import Place, axes_in
+
+REMEDY = (
+    "Let mask return a tree like the batch, with a mask over the leading axes of each "
+    "padded input, such as {'source': source_mask, 'target': target_mask}."
+)
+
+
+class Masking(NamedTuple):
+    """A batch's arrays with their marks, and what could not be given to any."""
+
+    data: list
+    layer_marks: Array | None = None  # a mask that fits no input
+    doubt: str | None = None  # why a mask was not used
+
+
+def masking(
+    mask: Callable, batch: Batch, program: Program, names: dict[str, str], arrays: dict
+) -> Masking:
+    """Mark the padding in a batch."""
+
+    def masks_of(*data: Array) -> Any:
+        return mask(batch.with_arrays(data))
+
+    found = masks_of(*batch.arrays)
+    each = Batch.of(found)
+    if each.arrays and each.paths != ("",) and batch.paths != ("",):
+        return Masking(_by_path(each, batch))
+    marks = _as_marks(each.arrays[0] if each.paths == ("",) else found)
+    is_read = program.is_read[len(program.paths) :]
+    fits = {
+        i: whole(partial(lined_up, shape=x.shape), marks)
+        for i, x in enumerate(batch.arrays)
+        if is_read[i]
+    }
+
+    def marked_at(chosen: Sequence[int]) -> list:
+        pairs = enumerate(batch.arrays)
+        return [marked(x, fits[i]) if i in chosen else x for i, x in pairs]
+
+    trails = {
+        i: _Trail.of(program, names, arrays, marked_at([i]), marks.size)
+        for i in fits
+        if fits[i] is not None
+    }
+    is_source = inputs_read(trace(masks_of, batch.arrays)[0])
+    groups = [group for group in _tied(trails) if any(trails[i].weights for i in group)]
+    sure = [
+        group
+        for group in groups
+        if any(is_source[i] for i in group)
+        and (len(group) > 1 or trails[group[0]].reaches_whole)
+    ]
+    if len(groups) > 1:  # a mask that is tied to nothing is no rival
+        groups = [x for x in groups if not any(is_source[i] for i in x)] or groups
+    if sure or len(groups) == 1:
+        return Masking(marked_at([*itertools.chain(*(sure or groups))]))
+    if not groups:
+        return Masking(batch.arrays, marks)
+    rivals = [*itertools.chain(*groups)]
+    weights = {name: None for i in rivals for name in trails[i].weights}
+    return Masking(
+        batch.arrays,
+        doubt=f"The mask could describe any of the inputs "
+        f"{some(batch.paths[i] for i in rivals)}, so padding counts at "
+        f"{some(weights)}. {REMEDY}",
+    )
+
+
+def lined_up(marks: Array, shape: Sequence[int]) -> Array | None:
+    """Marks that broadcast against a shape, or None if they do not fit it.
+
+    They describe its leading axes, perhaps flattened, or else the only axes that fit.
+    """
+    marks, axes = jnp.squeeze(marks), [i for i, size in enumerate(shape) if size != 1]
+    for stop in range(len(axes) + 1):
+        sizes = tuple(shape[i] for i in axes[:stop])
+        is_flat = 1 in (stop, marks.ndim) and math.prod(sizes) == marks.size
+        if sizes == marks.shape or is_flat:
+            return marks.reshape(
+                [n if i in axes[:stop] else 1 for i, n in enumerate(shape)]
+            )
+    places = [
+        found
+        for found in itertools.permutations(axes, marks.ndim)
+        if tuple(shape[i] for i in found) == marks.shape
+    ]
+    if len({frozenset(found) for found in places}) != 1:
+        return None
+    marks = marks.transpose([places[0].index(i) for i in sorted(places[0])])
+    return marks.reshape([n if i in places[0] else 1 for i, n in enumerate(shape)])
+
+
+def _as_marks(mask: Any) -> Array:
+    return whole(lambda x: jnp.where(x != 0, REAL, PADDING), jnp.asarray(mask))
+
+
+def _by_path(masks: Batch, batch: Batch) -> list:
+    data = list(batch.arrays)
+    for path, mask in zip(masks.paths, masks.arrays, strict=True):
+        inputs = [
+            i for i, x in enumerate(batch.paths) if f"{x}/".startswith(f"{path}/")
+        ]
+        if not inputs:
+            raise ValueError(
+                f"mask returned a mask for {path!r}, but the arrays of the batch are "
+                f"{some(batch.paths)}."
+            )
+        for i in inputs:
+            x, shape = batch.arrays[i], mask.shape
+            pairs = zip(shape, x.shape, strict=False)
+            if len(shape) > x.ndim or any(size not in (1, n) for size, n in pairs):
+                raise ValueError(
+                    f"The mask for {batch.paths[i]!r} has shape {shape}, which does "
+                    f"not broadcast against the leading axes of that input's {x.shape}."
+                )
+            data[i] = marked(
+                x, _as_marks(mask).reshape(*shape, *[1] * (x.ndim - len(shape)))
+            )
+    return data
+
+
+class _Trail(Watcher):
+    """Where the positions of one input go.
+
+    Attributes:
+        meetings: for each operation that pairs entries, the shapes of its operands'
+            marks, after the number of turns and devices that they are divided among.
+        weights: those that it reaches.
+        reaches_whole: whether any of them sees its positions one by one.
+    """
+
+    def __init__(self, program: Program, positions: int) -> None:
+        super().__init__(program)
+        self.positions, self.divisor, self.reaches_whole = positions, 1, False
+        self.meetings: dict[Place, tuple[int, list]] = {}
+        self.weights: dict[str, None] = {}
+
+    @classmethod
+    def of(
+        cls, program: Program, names: dict, arrays: dict, data: list, positions: int
+    ) -> "_Trail":
+        trail = cls(program, positions)
+        jax.eval_shape(lambda *args: trail.watch(names, *args) and None, arrays, data)
+        return trail
+
+    def lies_along(self, other: "_Trail") -> bool:
+        """Whether some operation pairs each of its positions with the other's."""
+
+        def is_paired(divisor: int, mine: list, theirs: list) -> bool:
+            return any(
+                math.prod(a) * divisor == self.positions
+                and all(size in (1, n) for size, n in zip(a, b, strict=True))
+                for (i, a), (j, b) in itertools.product(
+                    enumerate(mine), enumerate(theirs)
+                )
+                if i != j and a is not None and b is not None
+            )
+
+        return any(
+            is_paired(divisor, shapes, other.meetings[place][1])
+            for place, (divisor, shapes) in self.meetings.items()
+            if other.meetings.get(place, [None])[0] == divisor
+        )
+
+    def see(self, W: Watched, use: Use, inputs: Side, multiply: Callable) -> Array:
+        outputs = multiply(inputs.array)
+        for marks in (inputs.marks, outputs.marks):
+            if marks is not None and any(x is not None for x in self.operand_marks):
+                self.weights[W.name] = None
+                self.reaches_whole |= marks.size * self.divisor >= self.positions
+        return outputs.array
+
+    def marks_after(self, eqn: JaxprEqn, args: list) -> Any:
+        if not self.is_rehearsal:
+            shapes = [getattr(x, "shape", None) for x in side_by_side(eqn, args)]
+            self.meetings[self.place] = self.divisor, shapes
+        if eqn.primitive.name == "dot_general":  # only the shapes of marks matter here
+            return RULES["dot_general"](eqn, args, by_value=False)
+        return super().marks_after(eqn, args)
+
+    def looping(
+        self, step: Callable, carry: list, xs: list, length: int | None, args: list
+    ) -> tuple[Callable, list]:
+        step = self._divided(step, length if length and runs_over_marks(xs) else 1)
+        return super().looping(step, carry, xs, length, args)
+
+    def sharding(self, body: Callable, settings: dict) -> Callable:
+        def devices(x: Marked, spec: Any) -> int:
+            sizes = zip(padded(spec, x.ndim), x.shape, marks_of(x).shape, strict=True)
+            axes = axes_in([split for split, n, own in sizes if own == n or own > 1])
+            return math.prod(settings["mesh"].shape[axis] for axis in axes)
+
+        def divided(args: list) -> list:
+            pairs = zip(args, settings["in_specs"], strict=True)
+            counts = [devices(x, spec) for x, spec in pairs if isinstance(x, Marked)]
+            return self._divided(body, max(counts, default=1))(args)
+
+        return super().sharding(divided, settings)
+
+    def _divided(self, function: Callable, count: int) -> Callable:
+        def call(*args: Any) -> list:
+            with self.setting(divisor=self.divisor * count):
+                return function(*args)
+
+        return call
+
+
+def _tied(trails: dict[int, _Trail]) -> list[list[int]]:
+    """The inputs, in groups that have the same positions."""
+    groups: list[list[int]] = []
+    for i, trail in trails.items():
+        met = [
+            group
+            for group in groups
+            if any(
+                trail.lies_along(trails[j]) or trails[j].lies_along(trail)
+                for j in group
+            )
+        ]
+        groups = [x for x in groups if x not in met] + [[*itertools.chain(*met), i]]
+    return groups

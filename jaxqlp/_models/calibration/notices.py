@@ -1,0 +1,126 @@
+"""What `calibrate` tells the user when it cannot do all that was asked."""
+
+from collections.abc import Collection, Iterable, Iterator
+
+from jaxqlp._models.calibration.masks import REMEDY
+from jaxqlp._models.calibration.pieces import MOST_PIECES
+from jaxqlp._models.calibration.plan import Plan
+from jaxqlp._models.calibration.survey import Survey
+from jaxqlp._models.selection import is_named_as_vector, some
+
+STATIONARY_LOSS = (
+    "The loss has no gradient at these weights, beyond rounding noise. It is constant "
+    "or at its minimum, as any distance to the model's own output is. Errors are "
+    "weighed by their effect on the output instead, as they are without a loss."
+)
+
+
+def of_survey(
+    found: Survey,
+    plans: dict[str, Plan],
+    multiplied: set[str],
+    arrays: dict,
+    apart: list[str],
+) -> Iterator[str]:
+    """All that is known before anything is computed."""
+    missed = {
+        path: reason
+        for path, reason in found.left_dense.items()
+        if path in multiplied
+        and not is_named_as_vector(path)
+        and sum(size > 1 for size in arrays[path].shape) > 1
+    }
+    if missed:
+        yield (
+            f"These weights reach a product, but stay dense: {_with_reasons(missed)}. "
+            "summary(params, small, apply=apply, batch=batch) lists every dense "
+            "matrix. Leave them out with where to silence this."
+        )
+    if mixed := [
+        name
+        for name, uses in found.uses.items()
+        if not all(map(plans[name].side_of, uses))
+    ]:
+        yield (
+            f"The model reads each of {some(mixed)} as a matrix in several ways. Only "
+            "one way is recorded, so compressing them may harm their other uses."
+        )
+    if tables := [name for name in found.split_tables if name in found.uses]:
+        yield (
+            f"The rows of {some(tables)} are looked up in separate parts. Every lookup "
+            "counts as a sample, even one that the model then discards."
+        )
+    if apart:
+        yield counted_apart(
+            dict.fromkeys(apart),
+            "they differ in their number of samples, run in a while_loop, or number "
+            f"over {MOST_PIECES}",
+        )
+
+
+def counted_apart(names: Iterable[str], cause: str) -> str:
+    """For pieces that could not be joined."""
+    return (
+        f"The model multiplies by {some(names)} in pieces that could not be shown to "
+        f"be one product: {cause}. Each piece's samples are counted alone, which may "
+        "call for a higher rank."
+    )
+
+
+def unsure_padding(names: Iterable[str], lost: Collection[str]) -> str:
+    """For samples that are neither real nor padding."""
+    cause = "the model mixes real positions with padded ones"
+    if lost:
+        cause = f"padding cannot be followed through {some(lost)}"
+    return f"Samples that may be padding are counted at {some(names)}: {cause}."
+
+
+def matched_by_shape(shape: tuple, names: Collection[str]) -> str:
+    """For a mask that fits no input. One that fits no layer either is an error."""
+    if not names:
+        raise ValueError(
+            f"mask returned the shape {shape}, which fits the samples of no layer. It "
+            "needs the leading axes of an input, such as (batch, tokens)."
+        )
+    return (
+        f"The mask's shape {shape} fits no input, so it cannot be followed through the "
+        f"model. It was applied by its shape alone at {some(names)}, and padding "
+        f"counts at any other weight. {REMEDY}"
+    )
+
+
+def no_gradients(cause: str) -> str:
+    """For a model that gives no backward pass."""
+    return (
+        f"Only activations were recorded, since no gradient could be: {cause}. So "
+        "budget will give every layer the same rank. Pass gradients=False to silence "
+        "this."
+    )
+
+
+def no_samples(names: Iterable[str]) -> str:
+    """For weights that the batches never reached."""
+    return (
+        f"No sample reached {some(names)}, so only their own entries can guide their "
+        "compression. Add batches that use them, or leave them out with where."
+    )
+
+
+def no_products(paths: list[str], left_dense: dict[str, str]) -> str:
+    """For a model with nothing to calibrate."""
+    return (
+        f"The model multiplies by none of {some(paths)}. apply must take its weights "
+        "from its first argument, and pass them to a matrix product, an ungrouped "
+        "convolution or a lookup with their entries unchanged."
+        + (f" Left dense: {_with_reasons(left_dense)}." if left_dense else "")
+    )
+
+
+def first_line(error: Exception) -> str:
+    """The first sentence of an error's message."""
+    return (str(error).strip() or type(error).__name__).split("\n")[0].split(". ")[0]
+
+
+def _with_reasons(reasons: dict[str, str]) -> str:
+    listed = [f"{path!r}, as {reason}" for path, reason in reasons.items()]
+    return "; ".join(listed[:4]) + (f"; and {len(listed) - 4} more" * (len(listed) > 4))

@@ -1,0 +1,50 @@
+"""Reading a stored weight as matrices, and choosing the side to keep statistics of."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+
+class Use(NamedTuple):
+    """The axes of a stored weight, by what one product does with them."""
+
+    inputs: tuple[int, ...]
+    outputs: tuple[int, ...]
+    operation: str  # "dot", "convolution" or "lookup"
+
+
+class Plan(NamedTuple):
+    """What to record about one weight."""
+
+    shape: tuple[int, ...]
+    use: Use  # the one that decides the axes
+    near: tuple[int, ...]  # the axes that the Gram matrices are over
+    far: tuple[int, ...]  # the other side of the matrix
+
+    @classmethod
+    def of(cls, shape: tuple[int, ...], uses: Sequence[Use]) -> "Plan":
+        """The narrower side, so that a vocabulary never sizes a Gram matrix.
+
+        A lookup or a convolution goes first, since only its outputs can be recorded.
+        """
+        use = next((use for use in uses if use.operation != "dot"), uses[0])
+        plan = cls(shape, use, near=use.outputs, far=use.inputs)
+        if use.operation == "dot" and plan.size(use.inputs) < plan.size(use.outputs):
+            return cls(shape, use, near=use.inputs, far=use.outputs)
+        return plan
+
+    @property
+    def stack(self) -> tuple[int, ...]:
+        """The axes that count layers."""
+        return tuple(i for i in range(len(self.shape)) if i not in self.near + self.far)
+
+    def size(self, axes: Sequence[int]) -> int:
+        """The number of entries along these axes together."""
+        return math.prod(self.shape[i] for i in axes)
+
+    def side_of(self, use: Use) -> str | None:
+        """Whether `near` are this use's inputs or outputs, if they are either."""
+        if (use.inputs, use.outputs) == (self.far, self.near):
+            return "outputs"
+        is_transposed = (use.inputs, use.outputs) == (self.near, self.far)
+        return "inputs" if is_transposed and use.operation == "dot" else None

@@ -1,0 +1,329 @@
+"""Gram matrices of what flows through each weight, forwards and backwards.
+
+Those of activations are added up in the interpreter's state. Those of gradients
+arrive as the derivative with respect to a zero in that state, its *sink*, so that JAX
+itself carries them back through loops, branches, `remat` and `shard_map`.
+"""
+
+from collections.abc import Callable, Hashable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import JaxprEqn
+
+from jaxqlp._base.numerics import indices
+from jaxqlp._models.calibration.grams import (
+    FEATURES,
+    LAYERS,
+    PIECES,
+    SAMPLES,
+    Layout,
+    Rows,
+    Totals,
+    piece_axes,
+)
+from jaxqlp._models.calibration.marks import (
+    NEUTRAL,
+    UNSURE,
+    marked,
+    marks_of,
+    pooled,
+    unmarked,
+)
+from jaxqlp._models.calibration.masks import lined_up
+from jaxqlp._models.calibration.pieces import Tape, fingerprints, written
+from jaxqlp._models.calibration.plan import Plan, Use
+from jaxqlp._models.calibration.program import Program
+from jaxqlp._models.calibration.watching import Side, Watched, Watcher
+from jaxqlp._models.placement import on_mesh, varying_over, whole
+from jaxqlp._models.tracing.interpreter import bind, form
+from jaxqlp._models.tracing.views import is_view
+from jaxqlp._operands.host_arrays import common_dtype
+
+
+class _Places(NamedTuple):
+    """Where the data at a product belong in the stored weight, and which count."""
+
+    layers: Array
+    columns: Array
+    marks: Array  # (pieces, layers, samples)
+    gain: Array
+    is_counted: Array  # false on a device that repeats another's work
+    slot: Array | None  # on a tape
+
+
+class _Reader(NamedTuple):
+    """Turns the data on one side of a product into rows of the plain product x W."""
+
+    layout: Layout
+    role: str
+    is_conjugated: bool
+    dtype: Any  # of the weight's statistics
+
+    def rows(self, z: Array, places: _Places, is_gradient: bool) -> Rows:
+        dtype = self.dtype
+        if jnp.iscomplexobj(z):
+            dtype = jnp.result_type(dtype, 1j)
+        z, gain = self.layout.arranged(z).astype(dtype), places.gain.astype(dtype)
+        if self.role == "outputs":
+            z = z * gain if is_gradient else z / jnp.where(gain == 0, 1, gain)
+        is_kept = (places.marks >= UNSURE) & places.is_counted
+        z = jnp.where(is_kept[..., None], z.conj() if self.is_conjugated else z, 0)
+        return Rows(z, places.layers, places.columns)
+
+
+class Recorder(Watcher):
+    """Its state is `(sums, sinks)`, with no sinks if there is no backward pass.
+
+    Both have `Totals` under (name, "inputs" or "outputs"), and the entries of a tape
+    under (name, "tape", number). Sums count doubtful samples under (name, "unsure").
+
+    Attributes:
+        layer_marks: a mask that fits no input, to be matched to layers by its shape.
+        matched: the weights that it was matched to.
+    """
+
+    def __init__(
+        self,
+        program: Program,
+        plans: dict[str, Plan],
+        tapes: list[Tape],
+        state: tuple[dict, dict],
+        layer_marks: Array | None,
+    ) -> None:
+        super().__init__(program, state)
+        self.plans, self.layer_marks = plans, layer_marks
+        self.matched: dict[str, None] = {}
+        self.slots = {
+            product: ((tape.name, "tape", number), slot)
+            for number, tape in enumerate(tapes)
+            for product, slot in tape.first_slots.items()
+        }
+        self.tracks_variance = True  # whether `shard_map` has check_vma
+
+    def see(self, W: Watched, use: Use, inputs: Side, multiply: Callable) -> Array:
+        """Record the near side, and for a piece what identifies it."""
+        if self.plans[W.name].side_of(use) is None:
+            return multiply(inputs.array).array
+        outputs = multiply(self._record(W, use, "inputs", inputs))
+        return self._record(W, use, "outputs", outputs)
+
+    def custom_derivative(self, eqn: JaxprEqn, args: list) -> list:
+        """Earlier layers get the rule's gradient, and those inside get the body's."""
+        results = bind(eqn, list(map(form, map(unmarked, args), eqn.invars)))
+        with self.setting(is_repeat=True):
+            inside = self.run_formed(eqn.params["call_jaxpr"], lax.stop_gradient(args))
+        has_weights = any(is_view(unmarked(x)) for x in args)
+
+        def with_both_gradients(y: Array, z: Array) -> Array:
+            is_needed = has_weights and jnp.issubdtype(y.dtype, jnp.inexact)
+            return y + (z - lax.stop_gradient(z)) if is_needed else y
+
+        results = list(map(with_both_gradients, results, map(unmarked, inside)))
+        return list(map(marked, results, map(marks_of, inside)))
+
+    def sharding(self, body: Callable, settings: dict) -> Callable:
+        """Each device starts from zero, and their sums are added at the end."""
+        body, axes = super().sharding(body, settings), settings["newly_manual_axes"]
+
+        def on_shards(args: list) -> list:
+            sums, sinks = self.state
+            zeros = varying_over(axes, jax.tree.map(jnp.zeros_like, sums))
+            with self.setting(
+                state=(zeros, varying_over(axes, sinks)),
+                tracks_variance=settings["check_vma"],
+                layer_marks=None,
+            ):
+                results, local = body(args), self.state[0]
+
+            def total(before: Array, zero: Array, own: Array) -> Array:
+                return before if own is zero else before + lax.psum(own, tuple(axes))
+
+            self.state = jax.tree.map(total, sums, zeros, local), sinks
+            return results
+
+        return on_shards
+
+    def _record(self, W: Watched, use: Use, role: str, side: Side) -> Array:
+        """The side's array, whose gradient will be recorded too."""
+        plan, z = self.plans[W.name], side.array
+        tape, first_slot = self.slots.get(self.product_id, (None, None))
+        is_near = role == plan.side_of(use)
+        if not is_near and tape is None:
+            return z
+        dtype = self.state[0][W.name, plan.side_of(use)].gram.dtype
+        reader = _Reader(Layout.of(W, use, side), role, W.is_conjugated, dtype)
+        places = self._places(W, use, reader, side, first_slot)
+        if tape is None:
+            key, write = (W.name, role), _add_to_totals
+        else:
+            key, write = tape, partial(_write_piece, is_near)
+            covers = partial(_write_cover, plan, use, role, piece_axes(W, use, side))
+            self._update(key, covers, W, places)
+        if is_near and (W.name, "unsure") in self.state[0]:
+            self._update((W.name, "unsure"), _count_unsure, places)
+        self._update(key, partial(write, reader, False), lax.stop_gradient(z), places)
+
+        sums, sinks = self.state
+        if key not in sinks:
+            return z
+        backward = partial(
+            _on_shares, self._shared_over(z), partial(write, reader, True)
+        )
+        z, sink = _tap(backward, z, _here(sinks[key]), places)
+        self.state = sums, sinks | {key: _typed_as(sinks[key], sink)}
+        return z
+
+    def _update(self, key: Hashable, function: Callable, *args: Any) -> None:
+        sums, sinks = self.state
+        new = whole(function, _here(sums[key]), *args)
+        self.state = sums | {key: _typed_as(sums[key], new)}, sinks
+
+    def _places(
+        self, W: Watched, use: Use, reader: _Reader, side: Side, first_slot: int | None
+    ) -> _Places:
+        plan, layout, marks = self.plans[W.name], reader.layout, side.marks
+        if self.layer_marks is not None:
+            sizes = [1 if i in side.features else n for i, n in enumerate(layout.sizes)]
+            own = whole(partial(lined_up, shape=sizes), _here(self.layer_marks))
+            if own is not None:
+                self.matched[W.name] = None
+                marks = own if marks is None else whole(jnp.minimum, marks, own)
+        distinct = self.distinct_shards
+        replicas = [
+            lax.axis_index(axis) for axis in self.shards if axis not in distinct
+        ]
+        counters = [*self.loops, *((n, lax.axis_index(a)) for a, n in distinct.items())]
+        is_one_hot = use.operation == "lookup" and reader.role == "inputs"
+        stored = () if is_one_hot else getattr(use, reader.role)
+
+        def find(W: Watched, marks: Array | None) -> _Places:
+            slot = None
+            if first_slot is not None:
+                run = jnp.int32(0)
+                for count, index in counters:
+                    run = run * count + index
+                slot = first_slot + run * layout.shape[PIECES]
+            marks = NEUTRAL if marks is None else pooled(marks, side.features)
+            stack = () if is_one_hot else plan.stack
+            return _Places(
+                layout.from_weight(W.position(stack, plan.shape), [PIECES, LAYERS]),
+                layout.from_weight(W.position(stored, plan.shape), [PIECES, FEATURES]),
+                layout.arranged(marks, [PIECES, LAYERS, SAMPLES]),
+                lax.stop_gradient(W.gain),
+                jnp.asarray(sum(replicas) == 0),
+                slot,
+            )
+
+        return whole(find, W, marks)
+
+    def _shared_over(self, z: Array) -> tuple:
+        """The mesh axes whose devices hold the same z, and shares of its gradient."""
+        varying, distinct = jax.typeof(z).manual_axis_type.varying, self.distinct_shards
+        return tuple(
+            axis
+            for axis in self.shards
+            if axis not in distinct and (axis in varying or not self.tracks_variance)
+        )
+
+
+def blank_state(
+    plans: dict[str, Plan],
+    uses: dict[str, list[Use]],
+    tapes: list[Tape],
+    arrays: dict,
+    is_masked: bool,
+) -> tuple[dict, dict]:
+    """A recorder's sums and sinks."""
+    sums: dict[tuple, Any] = {}
+    sinks: dict[tuple, Any] = {}
+    for name, found in uses.items():
+        plan, dtype = plans[name], common_dtype(arrays[name].dtype)
+        for side in filter(None, map(plan.side_of, found)):
+            zeros = Totals.zeros(plan.size(plan.stack), plan.size(plan.near), dtype)
+            sums[name, side] = sinks[name, side] = zeros
+        if is_masked:
+            sums[name, "unsure"] = jnp.zeros((), "float32")
+    for number, tape in enumerate(tapes):
+        key = tape.name, "tape", number
+        sums[key], sinks[key] = tape.blank(common_dtype(arrays[tape.name].dtype))
+    return sums, sinks
+
+
+def _add_to_totals(
+    reader: _Reader, is_gradient: bool, totals: Totals, z: Array, places: _Places
+) -> Totals:
+    is_result = reader.role == ("inputs" if is_gradient else "outputs")
+    return totals.with_rows(reader.rows(z, places, is_gradient), is_result)
+
+
+def _write_piece(
+    is_near: bool,
+    reader: _Reader,
+    is_gradient: bool,
+    tape: dict,
+    z: Array,
+    places: _Places,
+) -> dict:
+    rows, entries = reader.rows(z, places, is_gradient), {}
+    if reader.role == ("outputs" if is_gradient else "inputs"):
+        entries["fingerprints"] = fingerprints(rows)
+    if is_near:
+        entries["values"] = rows.values
+    if is_near and not is_gradient:
+        entries["layers"] = jnp.where(places.is_counted, rows.layers, 0)
+        entries["columns"] = jnp.where(places.is_counted, rows.columns + 1, 0)
+    return written(tape, places.slot, **entries)
+
+
+def _write_cover(
+    plan: Plan,
+    use: Use,
+    role: str,
+    pieces: list[int],
+    tape: dict,
+    W: Watched,
+    places: _Places,
+) -> dict:
+    """Note which of the matrix's rows, or of its columns, each piece takes."""
+    is_one_hot = use.operation == "lookup" and role == "inputs"
+    taken = W.position(() if is_one_hot else getattr(use, role), plan.shape)
+    sizes = [W.shape[i] if i in pieces else n for i, n in enumerate(taken.shape)]
+    taken = jnp.moveaxis(jnp.broadcast_to(taken, sizes), pieces, range(len(pieces)))
+    taken = taken.reshape(len(places.layers), -1)
+    cover = jnp.zeros((len(taken), tape[role].shape[1]), bool)
+    cover = cover.at[indices(len(taken))[:, None], taken].set(places.is_counted)
+    return written(tape, places.slot, **{role: cover})
+
+
+def _count_unsure(count: Array, places: _Places) -> Array:
+    return count + jnp.sum(places.marks == UNSURE, dtype=count.dtype)
+
+
+def _on_shares(
+    axes: tuple, write: Callable, sink: Any, share: Array, places: _Places
+) -> Any:
+    return whole(write, sink, lax.psum(share, axes) if axes else share, places)
+
+
+def _here(tree: Any) -> Any:
+    return on_mesh(jax.sharding.get_abstract_mesh(), tree)
+
+
+def _typed_as(old: Any, new: Any) -> Any:
+    return jax.tree.map(lambda x, y: on_mesh(jax.typeof(x).sharding.mesh, y), old, new)
+
+
+@partial(jax.custom_vjp, nondiff_argnums=(0,))
+def _tap(write: Callable, z: Array, sink: Any, places: _Places) -> tuple[Array, Any]:
+    """z and the sink, whose derivative is written to from that of z."""
+    return z, sink
+
+
+_tap.defvjp(
+    lambda write, z, sink, places: ((z, sink), places),
+    lambda write, places, both: (both[0], write(both[1], both[0], places), None),
+)

@@ -1,0 +1,162 @@
+"""Finding out, without computing anything, how a model uses each weight."""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+from jax import Array
+from jax.extend.core import JaxprEqn
+
+from jaxqlp._models.calibration.grams import Layout, piece_axes
+from jaxqlp._models.calibration.plan import Use
+from jaxqlp._models.calibration.program import Program
+from jaxqlp._models.calibration.watching import Side, Watched, Watcher
+from jaxqlp._models.selection import is_named_as_vector
+from jaxqlp._models.tracing.interpreter import is_lookup, source_of
+from jaxqlp._models.tracing.views import View
+
+_PRODUCTS = {"conv_general_dilated", "dot_general", "ragged_dot_general"}
+
+
+class Product(NamedTuple):
+    """One place where the model uses a weight."""
+
+    name: str
+    use: Use
+    layouts: dict[str, Layout]  # of its "inputs" and "outputs"
+    dtype: Any  # of its data
+    share: float  # of a matrix's entries in each piece that it takes
+    runs: int | None  # over all turns and devices; None inside a `while_loop`
+
+
+class Survey(NamedTuple):
+    """What was found. Only the weights in `uses` can be calibrated."""
+
+    products: dict[Hashable, Product]
+    uses: dict[str, list[Use]]  # in the order in which the model meets the weights
+    left_dense: dict[str, str]  # for the path of each other one, the reason
+    split_tables: list[str]  # those whose rows are looked up in several parts
+
+
+def survey(
+    program: Program,
+    names: dict[str, str],
+    arrays: dict,
+    data: Sequence,
+    is_asked: bool,
+) -> Survey:
+    """Follow the weights at some paths. Paths with one name hold one weight.
+
+    Unless they were asked for, stacked vectors do not count as tables: looking up each
+    expert's bias is no reason to factor them.
+    """
+    surveyor = _Surveyor(program, {name: arrays[name].shape for name in names.values()})
+    jax.eval_shape(lambda *args: surveyor.watch(names, *args) and None, arrays, data)
+    reasons, uses = surveyor.reasons, defaultdict(list)
+    for name, use, *_ in surveyor.products.values():
+        uses[name].append(use)
+    for name, found in list(uses.items()):
+        if any(surveyor.scanned[name] & {*use.inputs, *use.outputs} for use in found):
+            reasons[name] = (
+                "a scan runs along one side of it, so it is a stack of vectors"
+            )
+        elif (
+            not is_asked
+            and is_named_as_vector(name)
+            and all(use.operation == "lookup" for use in found)
+        ):
+            reasons[name] = "it is only looked up, and named as a bias or a scale"
+        else:
+            continue
+        del uses[name]
+    return Survey(
+        {key: x for key, x in surveyor.products.items() if x.name in uses},
+        dict(uses),
+        {
+            path: reasons.get(name, "it meets no product, convolution or lookup")
+            for path, name in names.items()
+            if name not in uses
+        },
+        [
+            name
+            for name, parts in surveyor.table_parts.items()
+            if sum(parts.values()) > 1
+        ],
+    )
+
+
+def multiplied_paths(program: Program) -> set[str]:
+    """The weights that reach a product with data, whatever happens on their way."""
+    return {
+        path
+        for eqn, operands in program.operands.values()
+        if eqn.primitive.name in _PRODUCTS and any(x.is_data for x in operands[:2])
+        for x in operands[:2]
+        for path in x.weights
+    }
+
+
+class _Surveyor(Watcher):
+    def __init__(self, program: Program, shapes: dict[str, tuple]) -> None:
+        super().__init__(program)
+        self.shapes = shapes
+        self.products: dict[Hashable, Product] = {}
+        self.reasons: dict[str, str] = {}
+        self.scanned: dict[str, set[int]] = defaultdict(set)
+        self.table_parts: dict[str, dict[Hashable, int]] = defaultdict(dict)
+
+    def see(self, W: Watched, use: Use, inputs: Side, multiply: Callable) -> Array:
+        outputs = multiply(inputs.array)
+        sides = {"inputs": inputs, "outputs": outputs}
+        layouts = {role: Layout.of(W, use, side) for role, side in sides.items()}
+        stored = use.outputs if use.operation == "lookup" else use.inputs + use.outputs
+        share = self._share(W, stored, piece_axes(W, use, inputs))
+        self.products[self.product_id] = Product(
+            W.name, use, layouts, outputs.array.dtype, share, self._runs
+        )
+        return outputs.array
+
+    def overlook(self, W: Watched) -> None:
+        place = source_of(self.program.operands[self.place][0])
+        self.reasons.setdefault(W.name, f"{place} does not use it as a matrix")
+
+    def forming(self, W: View, eqn: JaxprEqn | None) -> None:
+        if eqn is None:
+            reason = "it is returned from a function, a branch or a loop"
+        elif any(
+            eqn.params.get(f"{x}_group_count", 1) > 1 for x in ("feature", "batch")
+        ):
+            reason = f"{source_of(eqn)} is grouped or depthwise"
+        else:
+            reason = f"{source_of(eqn)} needs its entries"
+        for name in W.names():
+            self.reasons.setdefault(name, reason)
+
+    def looked_up(self, rows: Array, found: Any, eqn: JaxprEqn, table: Any) -> Array:
+        if isinstance(table, Watched) and is_lookup(eqn) and not self.is_rehearsal:
+            indexed = {*eqn.params["dimension_numbers"].start_index_map}
+            spans = enumerate(map(table.span, table.coordinates))
+            stored = [i for i, span in spans if indexed & {*span}]
+            if self._share(table, stored, []) < 1:
+                self.table_parts[table.name][self.product_id] = self._runs or 2
+        return super().looked_up(rows, found, eqn, table)
+
+    def looping(
+        self, step: Callable, carry: list, xs: list, length: int | None, args: list
+    ) -> tuple[Callable, list]:
+        for W in xs:
+            if isinstance(W, Watched) and not W.lookup:
+                spans = enumerate(map(W.span, W.coordinates))
+                self.scanned[W.name] |= {i for i, span in spans if span == [0]}
+        return super().looping(step, carry, xs, length, args)
+
+    @property
+    def _runs(self) -> int | None:
+        counts = [*(length for length, _ in self.loops), *self.distinct_shards.values()]
+        return None if None in counts else math.prod(counts)  # type: ignore[arg-type]
+
+    def _share(self, W: Watched, stored: Sequence[int], pieces: list[int]) -> float:
+        taken = math.prod(W.shape[i] for i in W.axes_of(stored) if i not in pieces)
+        return taken / math.prod(self.shapes[W.name][i] for i in stored)

@@ -1,0 +1,270 @@
+"""Running the dense model, and stopping at each product with a watched weight."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import JaxprEqn
+from jax.sharding import PartitionSpec
+
+from jaxqlp._models.calibration.marks import PADDING, REAL, pooled, spread
+from jaxqlp._models.calibration.padding import PaddingFollower
+from jaxqlp._models.calibration.plan import Use
+from jaxqlp._models.calibration.program import Program
+from jaxqlp._models.placement import placed, whole
+from jaxqlp._models.tracing.interpreter import (
+    Contraction,
+    Site,
+    dense_dot,
+    is_lookup,
+    rearranged,
+)
+from jaxqlp._models.tracing.sources import union
+from jaxqlp._models.tracing.views import Joined, NoRule, View, pytree
+
+
+class Side(NamedTuple):
+    """The data on one side of a product."""
+
+    array: Array
+    axes: dict[int, int]  # for each axis that it shares with the view, its own
+    features: list[int]  # its axes that the weight reads or writes
+    marks: Array | None = None  # of its samples
+
+
+@pytree
+@dataclasses.dataclass(frozen=True, eq=False)
+class Watched(View):
+    """A stored weight's entries, rearranged and perhaps times a scalar gain.
+
+    The parts are the array, the gain, and each entry's stored coordinates.
+    """
+
+    is_conjugated: bool = False
+    lookup: Use | None = None  # what it is, should it meet no product
+
+    @classmethod
+    def of(cls, name: str, W: Array) -> "Watched":
+        """The view of a stored weight."""
+        ranges = (jnp.arange(size, dtype=jnp.int32) for size in W.shape)
+        coordinates = jnp.meshgrid(*ranges, indexing="ij", sparse=True)
+        return cls((W, jnp.ones([1] * W.ndim, W.dtype), *coordinates), name, W.shape)
+
+    @property
+    def gain(self) -> Array:
+        """The scalar that the model has multiplied it by."""
+        return self.parts[1].ravel()[0]
+
+    @property
+    def coordinates(self) -> tuple[Array, ...]:
+        """For each stored axis, each entry's index along it."""
+        return self.parts[2:]
+
+    def form(self) -> Array:
+        """The first part."""
+        return jnp.broadcast_to(self.parts[0], self.shape)
+
+    def widened(self, part: Array, shape: tuple[int, ...]) -> Array:
+        """Coordinates may be repeated freely."""
+        return jnp.broadcast_to(part, shape)
+
+    def scaled(self, function: Callable[[Array], Array]) -> Self:
+        """The gain too."""
+        parts = (*map(function, self.parts[:2]), *self.coordinates)
+        return dataclasses.replace(self, parts=parts)
+
+    def conjugated(self) -> Self:
+        """Noted, since the statistics are those of the stored weight."""
+        flipped = dataclasses.replace(self, is_conjugated=not self.is_conjugated)
+        return flipped.mapped(jnp.conj)
+
+    def axes_of(self, stored: Sequence[int]) -> list[int]:
+        """Its axes along which these stored axes run."""
+        return sorted({i for axis in stored for i in self.span(self.coordinates[axis])})
+
+    def position(self, stored: Sequence[int], shape: Sequence[int]) -> Array:
+        """Each entry's flat index along some axes of the stored shape."""
+        flat = jnp.zeros([1] * self.ndim, jnp.int32)
+        for axis in stored:
+            flat = flat * shape[axis] + self.coordinates[axis]
+        return flat
+
+    def use(self, summed: Sequence, free: Sequence, operation: str) -> Use | None:
+        """What a product does with the stored axes, unless it mixes the two sides."""
+        inputs, outputs = (
+            tuple(
+                i for i, x in enumerate(self.coordinates) if {*self.span(x)} & {*axes}
+            )
+            for axes in (summed, free)
+        )
+        is_matrix = inputs and outputs and not {*inputs} & {*outputs}
+        return Use(inputs, outputs, operation) if is_matrix else None
+
+
+class Watcher(PaddingFollower):
+    """Computes what the dense model does, and shows `see` each product."""
+
+    def __init__(self, program: Program, state: Any = None) -> None:
+        super().__init__(state)
+        self.program, self.products_so_far = program, 0
+
+    def see(self, W: Watched, use: Use, inputs: Side, multiply: Callable) -> Array:
+        """Return `multiply(inputs.array).array`. That function gives a `Side`."""
+        raise NotImplementedError
+
+    def custom_derivative(self, eqn: JaxprEqn, args: list) -> list:
+        """Look inside."""
+        return self.run_formed(eqn.params["call_jaxpr"], args)
+
+    def overlook(self, W: Watched) -> None:
+        """Sees each product that treats the stored weight as no matrix."""
+
+    def watch(self, names: dict[str, str], arrays: dict, data: Sequence) -> list:
+        """The program's results, with the weights at some paths watched under names."""
+        weights = [
+            Watched.of(names[path], arrays[path]) if path in names else arrays[path]
+            for path in self.program.paths
+        ]
+        return self.run_formed(self.program.jaxpr, [*weights, *data])
+
+    @property
+    def product_id(self) -> Hashable:
+        """The same for this product in every run of the program."""
+        return self.place, self.products_so_far
+
+    @property
+    def distinct_shards(self) -> dict[Any, int]:
+        """The mesh axes along which devices compute different products here."""
+        if not self.shards:
+            return {}
+        eqn, operands = self.program.operands[self.place]
+        varying = union(*operands).mesh_axes
+        if eqn.primitive.name == "shard_map":  # a result of its body
+            varying = frozenset(self.shards)
+        return {axis: size for axis, size in self.shards.items() if axis in varying}
+
+    def evaluate(self, eqn: JaxprEqn, args: list) -> list:
+        """Products are counted afresh in each equation."""
+        with self.setting(products_so_far=0):
+            return super().evaluate(eqn, args)
+
+    def dot(self, x: Array, W: Watched, axes: Contraction, site: Site) -> Array:
+        """The product, with the axes (*batch, *samples, *outputs)."""
+        free, samples = axes.W_free(W), [*axes.x_batch, *axes.x_free(x)]
+        features = list(range(len(samples), len(samples) + len(free)))
+        places = dict(zip(axes.W_batch, range(len(samples)), strict=False))
+        places |= dict(zip(free, features, strict=True))
+        before = after = next((m for m in self.operand_marks if m is not None), None)
+        if before is not None:
+            before = pooled(before, axes.x_summed)
+            shape = [before.shape[i] for i in samples] + [1] * len(free)
+            after = before.transpose(*samples, *axes.x_summed).reshape(shape)
+        shared = zip(
+            axes.W_batch + axes.W_summed, axes.x_batch + axes.x_summed, strict=True
+        )
+        return self._show(
+            W,
+            W.use(axes.W_summed, free, "dot"),
+            Side(x, dict(shared), [*axes.x_summed], before),
+            lambda x: Side(dense_dot(x, W.form(), axes, site), places, features, after),
+        )
+
+    def convolve(self, x: Array, W: Watched, settings: dict, site: Site) -> Array:
+        """Only the outputs are recorded, so no patches are needed."""
+        (_, read, *_), (out, *summed), (_, written, *_) = settings["dimension_numbers"]
+
+        def multiply(x: Array) -> Side:
+            y = lax.conv_general_dilated(x, W.form(), **settings)
+            return Side(y, {out: written}, [written], self.result_marks[0])
+
+        inputs = Side(x, {summed[0]: read}, [read], self.operand_marks[0])
+        return self._show(W, W.use(summed, [out], "convolution"), inputs, multiply)
+
+    def ragged_dot(self, x: Array, W: Watched, sizes: Array, site: Site) -> Array:
+        """Shown as if each row of x had gathered its own matrix."""
+
+        def product(x: Array, W: Array, sizes: Array) -> Array:
+            return lax.ragged_dot(x, W, sizes, site.precision, site.dtype)
+
+        def by_row(W: Watched, sizes: Array, marks: Array | None) -> tuple:
+            rows = jnp.arange(len(x), dtype=sizes.dtype)
+            groups = jnp.searchsorted(
+                jnp.cumsum(sizes), rows, "right", method="compare_all"
+            )
+            is_grouped = (groups < len(sizes))[:, None]  # the other rows give zero
+            marks = spread(REAL if marks is None else marks, is_grouped.shape)
+            W = dataclasses.replace(W, parts=(W.parts[0][:1], *W.parts[1:]))
+            found = W.along(0, len(x), lambda part: part.at[groups].get(mode="clip"))
+            return found, jnp.where(is_grouped, marks, PADDING)
+
+        def multiply(x: Array) -> Side:
+            y = placed(product, PartitionSpec(*site.split), x, W.form(), sizes)
+            return Side(y, {0: 0, 2: 1}, [1], marks)
+
+        rows, marks = whole(by_row, W, sizes, self.result_marks[0])
+        inputs = Side(x, {0: 0, 1: 1}, [1], marks)
+        return self._show(rows, W.use([1], [2], "dot"), inputs, multiply)
+
+    def gather(self, eqn: JaxprEqn, table: Any, indices: Array) -> Any:
+        """Fixed indices may only reorder a weight, so what follows must decide."""
+        _, (_, sources) = self.program.operands[self.place]
+        if isinstance(table, Watched) and is_lookup(eqn) and not sources.is_data:
+            try:
+                found = rearranged(eqn, [table, indices])
+                return dataclasses.replace(found, lookup=_lookup(eqn, table))
+            except NoRule:
+                pass
+        return super().gather(eqn, table, indices)
+
+    def looked_up(self, rows: Array, found: Any, eqn: JaxprEqn, table: Any) -> Array:
+        """A lookup is a product with one-hot inputs."""
+        if not is_lookup(eqn):
+            return rows
+        return self._look_up(rows, found, _lookup(eqn, table), self.result_marks[0])
+
+    def cost_of_forming(self, W: View) -> int:
+        """Rows of a table are the data."""
+        return 0 if getattr(W, "lookup", None) else math.prod(W.shape)
+
+    def formed(self, values: Sequence, atoms: Sequence, eqn: JaxprEqn | None) -> list:
+        """Gathered rows that are needed as an array were a lookup after all."""
+
+        def settled(x: Any) -> Any:
+            if isinstance(x, Joined):
+                return dataclasses.replace(x, parts=tuple(map(settled, x.parts)))
+            if isinstance(x, Watched) and x.lookup:
+                rows = self._look_up(x.form(), x, x.lookup, None)
+                return dataclasses.replace(x, parts=(rows, *x.parts[1:]), lookup=None)
+            return x
+
+        return super().formed(list(map(settled, values)), atoms, eqn)
+
+    def _look_up(self, rows: Array, W: Watched, use: Use | None, marks: Any) -> Array:
+        features = W.axes_of(use.outputs) if use else []
+        if use is None or not features or {*features} & {*W.axes_of(use.inputs)}:
+            return rows
+        axes = {i: i for i in range(rows.ndim)}
+        chosen = sum(W.coordinates[i] for i in use.inputs).astype(rows.dtype)  # type: ignore[union-attr]
+        inputs, outputs = Side(chosen, axes, []), Side(rows, axes, features, marks)
+        return self._show(W, use, inputs, lambda _: outputs)
+
+    def _show(self, W: Watched, use: Use | None, inputs: Side, multiply: Any) -> Array:
+        if self.is_rehearsal:
+            return multiply(inputs.array).array
+        self.products_so_far += 1
+        if use is None or not jnp.issubdtype(inputs.array.dtype, jnp.inexact):
+            self.overlook(W)
+            return multiply(inputs.array).array
+        return self.see(W, use, inputs, multiply)
+
+
+def _lookup(eqn: JaxprEqn, table: Watched) -> Use | None:
+    indexed = eqn.params["dimension_numbers"].start_index_map
+    sizes = eqn.params["slice_sizes"]
+    if any(1 < sizes[i] < table.shape[i] for i in indexed):
+        return None  # each sample may have taken other columns
+    rows = [i for i in indexed if sizes[i] == 1]
+    return table.use(rows, [i for i, n in enumerate(sizes) if n > 1], "lookup")
