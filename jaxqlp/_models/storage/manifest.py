@@ -1,0 +1,107 @@
+"""The JSON that lists a tree's leaves and nodes, with its format and its limits."""
+
+import json
+import reprlib
+from typing import Any
+
+import numpy as np
+
+from jaxqlp._models.containers import named_leaves
+from jaxqlp._models.storage.archive import Archive
+from jaxqlp._models.storage.dtypes import dtype_named, is_kept_by_jax
+from jaxqlp._models.storage.errors import NewerFormat
+from jaxqlp._models.storage.leaves import LeafWriter
+from jaxqlp._models.storage.structure import MAX_DEPTH, nested, walk
+
+_FORMAT = 2
+_MAX_BYTES = 64 * 2**20
+_MAX_MARKS = 4_000_000  # parsing costs time and memory by the value, not by the byte
+_ADVICE = "Keep long lists of numbers in arrays, and long texts as bytes."
+_HEADER_BYTES = 128  # which NumPy puts before the text
+_FIELDS_OF_FORMAT_1 = {"path", "keys", "value", "array", "dtype", "key"}
+_FIELDS_OF_FORMAT_1 |= {"left", "right", "pivots", "roles"}
+
+
+def members_for(tree: Any) -> dict[str, np.ndarray]:
+    """The manifest and the arrays of a tree, if `load` could read them back."""
+    writer, entries, nodes = LeafWriter(), [], []
+    for start, x in walk(tree):
+        if "node" in start:
+            nodes.append(start)
+        elif entry := _entry(writer, start["path"], x):
+            entries.append(start | entry)
+        else:
+            nodes.append(start | {"node": "omitted"})
+    leaves = named_leaves(tree)
+    manifest = {"format": 1, "leaves": entries}
+    if nodes or not all(map(_fits_format_1, entries)):
+        manifest |= {"format": _FORMAT, "nodes": nodes}
+    text = json.dumps(manifest).encode()
+    _check_size(_HEADER_BYTES + len(text))
+    nested(*_parsed(text), leaves)  # refuses what `load` would
+    return {"manifest": np.frombuffer(text, np.uint8), **writer.members}
+
+
+def read(archive: Archive) -> tuple[list[dict], list[dict]]:
+    """The entries of the leaves, and those of the nodes."""
+    _check_size(archive.size("manifest"))
+    return _parsed(archive.take("manifest").tobytes())
+
+
+def _entry(writer: LeafWriter, path: str, x: Any) -> dict | None:
+    try:
+        return writer.entry(x)
+    except (TypeError, ValueError, RuntimeError) as error:  # the last if x is deleted
+        kind = TypeError if isinstance(error, TypeError) else ValueError
+        raise kind(f"The leaf {path!r} cannot be saved. {error}") from None
+
+
+def _fits_format_1(entry: dict) -> bool:
+    """Whether a release that knows only format 1 reads the right values from it."""
+    return (
+        entry.keys() <= _FIELDS_OF_FORMAT_1
+        and not any(isinstance(step, dict) for step in entry.get("keys", ()))
+        and ("dtype" not in entry or is_kept_by_jax(dtype_named(entry["dtype"])))
+        and all(_fits_format_1(x) for x in entry.values() if isinstance(x, dict))
+    )
+
+
+def _check_size(size: int) -> None:
+    if size > _MAX_BYTES:
+        raise ValueError(
+            f"The manifest takes {size:,} bytes, and the limit is {_MAX_BYTES:,}. "
+            f"{_ADVICE}"
+        )
+
+
+def _parsed(text: bytes) -> tuple[list[dict], list[dict]]:
+    if (marks := sum(map(text.count, b",[{"))) > _MAX_MARKS:
+        raise ValueError(
+            f"The manifest has {marks:,} commas and opening brackets, and the limit is "
+            f"{_MAX_MARKS:,}. {_ADVICE}"
+        )
+    match manifest := json.loads(text):
+        case {"format": int(number)} if number > _FORMAT:
+            raise NewerFormat(number)
+        case {"format": 1, "leaves": list(entries)}:
+            nodes: list[dict] = []
+        case {"format": 2, "leaves": list(entries), "nodes": list(nodes)}:
+            pass
+        case _:
+            raise ValueError(f"This is no manifest: {reprlib.repr(manifest)}.")
+    for entry in entries:
+        _check_entry(entry, is_node=False)
+    for entry in nodes:
+        _check_entry(entry, is_node=True)
+    if len({entry["path"] for entry in entries}) < len(entries):
+        raise ValueError("Two leaves have the same path.")
+    return entries, nodes
+
+
+def _check_entry(entry: Any, is_node: bool) -> None:
+    match entry:
+        case {"path": str(), "keys": list(keys)} if ("node" in entry) == is_node:
+            if len(keys) > MAX_DEPTH:
+                raise ValueError(f"It is nested more than {MAX_DEPTH} levels deep.")
+        case _:
+            raise ValueError(f"This is no entry of a manifest: {reprlib.repr(entry)}.")
