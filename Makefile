@@ -29,7 +29,7 @@ test-both-modes: $(VENV)/has-test
 	JAXQLP_SLOW=1 JAX_ENABLE_X64=1 $(BIN)/python $(PYTEST)
 
 search: $(VENV)/has-test
-	XLA_FLAGS= JAXQLP_SEARCH=$(or $(PROGRAMS),300) $(BIN)/python -m pytest tests/algorithms/test_properties.py
+	XLA_FLAGS= JAXQLP_SEARCH=$(or $(PROGRAMS),300) $(BIN)/python -m pytest tests/algorithms/test_properties.py tests/models/test_properties.py
 
 benchmark: $(VENV)/has-benchmarks
 	$(BIN)/python -m benchmarks $(ARGS)

@@ -6,6 +6,8 @@ from contextvars import ContextVar
 from typing import Any, ParamSpec, TypeVar
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
 from jaxqlp._base.trees import split_leaves
 from jaxqlp._models.factored_weight import as_view, dense_type, is_compressed
@@ -58,14 +60,31 @@ def fallbacks(apply: Callable, /, *args: Any, **kwargs: Any) -> dict[str, list[s
         >>> jaxqlp.fallbacks(apply, small, jnp.ones(4))["kernel"][0].split()[0]
         'tanh'
     """
+    try:
+        return _audit(apply, (args, kwargs), lambda x: x)
+    except (AttributeError, jax.errors.TracerArrayConversionError):
+        # A model that is run under `jit` may count on it to convert NumPy arrays.
+        return _audit(apply, (args, kwargs), _as_under_jit)
+
+
+def _audit(
+    apply: Callable, arguments: tuple, convert: Callable
+) -> dict[str, list[str]]:
+    def run() -> None:
+        # Copies of the containers, since an NNX module would update its state.
+        _call(auditor, apply, *jax.tree.map(convert, arguments, is_leaf=is_compressed))
+
     auditor = Auditor()
     token = _AUDITOR.set(auditor)
     try:
-        # Copies of the containers, since an NNX module would update its state.
-        jax.eval_shape(lambda: _call(auditor, apply, *_copied((args, kwargs))) is None)
+        jax.eval_shape(run)
     finally:
         _AUDITOR.reset(token)
     return auditor.places
+
+
+def _as_under_jit(x: Any) -> Any:
+    return jnp.asarray(x) if isinstance(x, np.ndarray) else x
 
 
 def _call(runner: Runner, apply: Callable, args: tuple, kwargs: dict) -> Any:
@@ -93,7 +112,3 @@ def _call(runner: Runner, apply: Callable, args: tuple, kwargs: dict) -> Any:
 def _paths(tree: Any) -> list[str]:
     leaves = jax.tree.leaves_with_path(tree, is_compressed)
     return [path_name(path) for path, x in leaves if is_compressed(x)]
-
-
-def _copied(tree: Any) -> Any:
-    return jax.tree.map(lambda x: x, tree, is_leaf=is_compressed)

@@ -68,7 +68,7 @@ class _Container:
     def __init__(self, original: Any) -> None:
         self.original = original
 
-    def tree_flatten_with_keys(self) -> tuple[list, Hashable]:
+    def tree_flatten_with_keys(self) -> tuple[list, tuple]:
         x = items = self.original
         if dataclasses.is_dataclass(x):
             items = {f.name: getattr(x, f.name) for f in dataclasses.fields(x)}

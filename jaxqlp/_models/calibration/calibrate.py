@@ -108,7 +108,7 @@ def _weight_use(calibrator: Calibrator, sums: Sums, name: str) -> WeightUse:
     stack = [plan.shape[i] for i in plan.stack]
     for side in ("inputs", "outputs"):
         if (key := (name, side)) in sums.activations:
-            found = sums.activations[key]._asdict()
+            found = dict(zip(("gram", "count"), sums.activations[key], strict=True))
             if calibrator.is_backward:
                 found["gradient_gram"] = sums.gradients[key]
             statistics[side] = jax.tree.map(
@@ -159,7 +159,7 @@ def _check_finite(calibrator: Calibrator, sums: Sums, batch: int) -> None:
 
 def _findings(calibrator: Calibrator, sums: Sums) -> Iterator[str]:
     """What only the values could show."""
-    counts = jax.device_get({key: x.count for key, x in sums.activations.items()})
+    counts = jax.device_get({key: x.samples for key, x in sums.activations.items()})
     reached = {name for (name, _), count in counts.items() if count.any()}
     if not reached:
         raise ValueError(

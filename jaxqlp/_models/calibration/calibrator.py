@@ -91,7 +91,7 @@ class Calibrator:
             if self.loss is not None:
                 loss = partial(self._loss, program, batch, results)
                 gradient, has_gradient = loss_gradient(loss, outputs, gradient)
-            return sums, *backward(gradient), has_gradient
+            return sums, backward(gradient)[0], has_gradient
 
         failure = None
         if self.is_backward:
@@ -159,7 +159,8 @@ def accumulated(old: Sums | None, new: Sums) -> Sums:
 
 def _collected(tapes: list[Tape], sums: dict, sinks: dict, has_gradient: Array) -> Sums:
     """The recorder's results, with the pieces on its tapes joined."""
-    passes, apart = [sums, sinks] if sinks else [sums], {}
+    passes = [sums, sinks] if sinks else [sums]
+    apart: dict[str, Array] = {}
     for number, tape in enumerate(tapes):
         entries, key = (tape.name, "tape", number), (tape.name, tape.side)
         totals, is_apart = whole(

@@ -77,7 +77,7 @@ class Totals(NamedTuple):
     """For each layer, ZᴴZ and the number of rows of Z that are not zero."""
 
     gram: Array
-    count: Array
+    samples: Array
 
     @classmethod
     def zeros(cls, layers: int, width: int, dtype: Any) -> "Totals":
@@ -105,12 +105,12 @@ class Totals(NamedTuple):
             own = jnp.where((layers == layer)[:, None, None], Z, 0)
             return gram_of(lax.collapse(own, 0, 2))
 
-        counts = jnp.any(Z != 0, axis=-1).sum(-1, dtype=self.count.dtype)
-        count = self.count.at[layers].add(counts)
+        counts = jnp.any(Z != 0, axis=-1).sum(-1, dtype=self.samples.dtype)
+        samples = self.samples.at[layers].add(counts)
         if len(layers) <= len(self.gram):
-            return Totals(self.gram.at[layers].add(gram_of(Z)), count)
+            return Totals(self.gram.at[layers].add(gram_of(Z)), samples)
         # Each sample has picked its own expert.
-        return Totals(self.gram + lax.map(of_layer, indices(len(self.gram))), count)
+        return Totals(self.gram + lax.map(of_layer, indices(len(self.gram))), samples)
 
 
 def piece_axes(W: Watched, use: Use, side: Side) -> list[int]:

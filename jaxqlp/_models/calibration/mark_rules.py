@@ -105,8 +105,8 @@ def _moved(eqn: JaxprEqn, args: list, **changes: Any) -> Any:
     return found.parts[0] if is_view(found) else [x.parts[0] for x in found]
 
 
-def _reduced(eqn: JaxprEqn, args: list) -> Array:
-    axes = eqn.params.get("axes", eqn.params.get("dimensions"))
+def _reduced(eqn: JaxprEqn, args: list) -> Any:
+    axes: Any = eqn.params.get("axes", eqn.params.get("dimensions"))
     marks = combined(marks_of(x) for x in args if np.ndim(unmarked(x)))
     return marks if marks is None else lax.squeeze(pooled(marks, axes), axes)
 
@@ -246,7 +246,7 @@ def _update_slice(eqn: JaxprEqn, args: list) -> Any:
     return lax.dynamic_update_slice(marks, new, starts, allow_negative_indices=False)
 
 
-def _gather(eqn: JaxprEqn, args: list) -> Array:
+def _gather(eqn: JaxprEqn, args: list) -> Any:
     (x, indices), numbers = args, eqn.params["dimension_numbers"]
     taken = chosen = None
     if marks_of(x) is not None:

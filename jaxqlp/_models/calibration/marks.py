@@ -49,7 +49,7 @@ def unmarked(x: Any) -> Any:
     return x.parts[0] if isinstance(x, Marked) else x
 
 
-def spread(marks: Array | None, shape: Sequence[int]) -> Array:
+def spread(marks: Any, shape: Sequence[int]) -> Array:
     """Marks at this shape. None is neutral throughout."""
     return jnp.broadcast_to(NEUTRAL if marks is None else marks, shape)
 

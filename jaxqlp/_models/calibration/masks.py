@@ -39,7 +39,7 @@ REMEDY = (
 class Masking(NamedTuple):
     """A batch's arrays with their marks, and what could not be given to any."""
 
-    data: list
+    data: Sequence
     layer_marks: Array | None = None  # a mask that fits no input
     doubt: str | None = None  # why a mask was not used
 

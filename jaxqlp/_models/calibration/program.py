@@ -43,7 +43,7 @@ class Model(NamedTuple):
         owners = {path: id(leaves[path]) for path in paths}
         return cls(apply, params, arrays, owners, where is not None)
 
-    def __call__(self, arrays: dict, batch: Any) -> Any:
+    def output(self, arrays: dict, batch: Any) -> Any:
         """The output, with other values for the parameters' arrays."""
         return factored(self.apply)(with_leaves(self.params, arrays), batch)
 
@@ -64,12 +64,12 @@ class Program(NamedTuple):
     operands: Operands
 
     @classmethod
-    def of(cls, model: Callable, arrays: dict, batch: Batch) -> "Program":
-        """Trace `model(arrays, batch)`."""
+    def of(cls, model: Model, arrays: dict, batch: Batch) -> "Program":
+        """Trace the model on these parameters and this batch."""
 
         def flat(*values: Any) -> Any:
             named = dict(zip(arrays, values, strict=False))
-            return model(named, batch.with_arrays(values[len(arrays) :]))
+            return model.output(named, batch.with_arrays(values[len(arrays) :]))
 
         try:
             traced, rebuild = trace(flat, [*arrays.values(), *batch.arrays])
@@ -96,7 +96,7 @@ def inputs_read(traced: Any) -> list[bool]:
 
 
 def _explain_unpacking(
-    model: Callable, arrays: dict, batch: Batch, error: Exception
+    model: Model, arrays: dict, batch: Batch, error: Exception
 ) -> None:
     """Raise if the model fails on the whole batch, but takes one of its members."""
     whole = batch.with_arrays(batch.arrays)
@@ -105,7 +105,9 @@ def _explain_unpacking(
     for key in whole if isinstance(whole, Mapping) else range(min(len(whole), 4)):
         try:
             trace(
-                lambda *data, key=key: model(arrays, batch.with_arrays(data)[key]),
+                lambda *data, key=key: model.output(
+                    arrays, batch.with_arrays(data)[key]
+                ),
                 batch.arrays,
             )
         except Exception:

@@ -52,7 +52,7 @@ class _Places(NamedTuple):
     marks: Array  # (pieces, layers, samples)
     gain: Array
     is_counted: Array  # false on a device that repeats another's work
-    slot: Array | None  # on a tape
+    slot: Any  # on a tape, if there is one
 
 
 class _Reader(NamedTuple):
@@ -157,6 +157,8 @@ class Recorder(Watcher):
         dtype = self.state[0][W.name, plan.side_of(use)].gram.dtype
         reader = _Reader(Layout.of(W, use, side), role, W.is_conjugated, dtype)
         places = self._places(W, use, reader, side, first_slot)
+        key: tuple
+        write: Callable
         if tape is None:
             key, write = (W.name, role), _add_to_totals
         else:
@@ -200,7 +202,7 @@ class Recorder(Watcher):
         is_one_hot = use.operation == "lookup" and reader.role == "inputs"
         stored = () if is_one_hot else getattr(use, reader.role)
 
-        def find(W: Watched, marks: Array | None) -> _Places:
+        def find(W: Watched, marks: Any) -> _Places:
             slot = None
             if first_slot is not None:
                 run = jnp.int32(0)

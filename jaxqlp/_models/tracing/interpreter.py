@@ -195,7 +195,7 @@ class Interpreter:
         if name in CONTROL_FLOW:
             return CONTROL_FLOW[name](self, eqn, args)
         if name in _PART_BY_PART:
-            return args[0].mapped(partial(_on_part, eqn))
+            return jax.tree.map(partial(_on_part, eqn), args[0])
         if name in _PLACEMENTS:
             return _moved(eqn, args)
         if name == "gather":

@@ -116,8 +116,15 @@ class Factors(View):
     def ragged_dot(self, x: Array, sizes: Array, how: Arithmetic) -> Array:
         """Consecutive groups of x's rows, each times its own matrix."""
         first, second = sorted(self.plain().parts, key=lambda part: part.shape[2])
-        if first.shape[:3] != (*self.shape[:2], 1) or self.span(second) != [0, 2]:
+        if first.shape[1:3] != (self.shape[1], 1) or second.shape[1:3] != (
+            1,
+            self.shape[2],
+        ):
             raise NoRule
+        first, second = (
+            jnp.broadcast_to(part, (len(sizes), *part.shape[1:]))
+            for part in (first, second)
+        )
         between = dtype_between(x, first)
         narrow = lax.ragged_dot(x, first[:, :, 0], sizes, how.precision, between)
         second = second[:, 0].mT.astype(narrow.dtype)

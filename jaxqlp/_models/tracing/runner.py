@@ -2,14 +2,15 @@
 
 import weakref
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any
 
 import jax
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import JaxprEqn
 from jax.sharding import PartitionSpec
 
+from jaxqlp._base.trees import flatten
 from jaxqlp._models.placement import placed
 from jaxqlp._models.tracing.interpreter import (
     Contraction,
@@ -55,10 +56,19 @@ class Runner(Interpreter):
         def call(args: list) -> list:
             return self.run_formed(eqn.params["call_jaxpr"], args)
 
-        def dense(args: list) -> list:
-            return bind(eqn, list(map(form, args, eqn.invars)))
+        def rule(primals: tuple, tangents: tuple) -> tuple:
+            # JAX refuses even a zero tangent for a value that the rule closes over.
+            (leaves, structure), dots = flatten(primals), jax.tree.leaves(tangents)
+            moving = [i for i, x in enumerate(dots) if not isinstance(x, SymbolicZero)]
 
-        call.defjvp(partial(jax.jvp, dense))
+            def dense(*values: Array) -> list:
+                fresh = dict(enumerate(leaves)) | dict(zip(moving, values, strict=True))
+                [args] = structure.unflatten(fresh.values())
+                return bind(eqn, list(map(form, args, eqn.invars)))
+
+            return jax.jvp(dense, *([x[i] for i in moving] for x in (leaves, dots)))
+
+        call.defjvp(rule, symbolic_zeros=True)
         return call(args)
 
     def jitted(self, jaxpr: Any, args: list) -> list:
