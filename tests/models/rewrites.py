@@ -40,7 +40,9 @@ def convolved(W, x):
 
 
 def concatenated(W, x):
-    return (x @ (2 * jnp.hstack([W, np.ones(W.shape, W.dtype)])))[..., : W.shape[1]] / 2
+    return (x @ (W.dtype.type(2) * jnp.hstack([W, np.ones(W.shape, W.dtype)])))[
+        ..., : W.shape[1]
+    ] / 2
 
 
 def stacked(W, x):
@@ -53,7 +55,7 @@ def batched_row_blocks(W, x):
 
 
 def scaled(product):
-    return lambda W, x: product(-W / 4, x) * -4
+    return lambda W, x: product(-W / W.dtype.type(4), x) * -4
 
 
 def cast(product):
