@@ -15,6 +15,7 @@ from jax.sharding import (
 )
 
 from jaxqlp._base.compiling import quick_jit
+from jaxqlp._base.host_memory import reads_before_returning
 
 
 class Axes(NamedTuple):
@@ -47,15 +48,21 @@ def run(
     `options` are static. `layout` mirrors the result, with a letter for each axis
     after the batch: "m" or "n" to be split as the input's is, "." for neither.
     """
-    static = tuple(options.items())
-    if isinstance(axes.mesh, Mesh):  # `jit` takes its devices from its arguments alone
-        everywhere = NamedSharding(axes.mesh, PartitionSpec())
-        batched, shared = jax.tree.map(
+    mesh = axes.mesh if isinstance(axes.mesh, Mesh) else None
+    axes = axes if mesh is None else axes._replace(mesh=None)
+    call = partial(_compiled, core, tuple(options.items()), batch_ndim, axes, layout)
+    return _launch(call, mesh, batched, shared)
+
+
+@reads_before_returning
+def _launch(call: Callable[..., Any], mesh: Mesh | None, *arguments: Any) -> Any:
+    if mesh is not None:  # `jit` takes its devices from its arguments alone
+        everywhere = NamedSharding(mesh, PartitionSpec())
+        arguments = jax.tree.map(
             lambda x: x if explicit_mesh(x) else jax.device_put(x, everywhere),
-            (batched, shared),
+            arguments,
         )
-        axes = axes._replace(mesh=None)
-    return _compiled(core, static, batch_ndim, axes, layout, batched, shared)
+    return call(*arguments)
 
 
 @partial(quick_jit, static_argnums=range(5))
