@@ -73,8 +73,8 @@ def compress(
         module: any NNX module. It is not changed.
         inputs: a dict from a layer's path, such as "layers/0", or its kernel's, to
             sample inputs of shape (..., in_features).
-        **options: those of `jaxqlp.compress`, such as `calibration`. `where` sees
-            paths such as "layers/0/kernel".
+        **options: those of `jaxqlp.compress`, such as `calibration` and `damping`.
+            `where` sees paths such as "layers/0/kernel".
 
     Example:
         >>> model = nnx.Sequential(nnx.Linear(64, 32, rngs=nnx.Rngs(0)), nnx.relu)

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxqlp._base.checks import check_choice, check_count, check_key, check_tolerance
+from jaxqlp._base.host_memory import reads_before_returning
 from jaxqlp._base.trees import flatten
 from jaxqlp._models.budget import Offer, by_error, evenly
 from jaxqlp._models.factored_weight import Compressed, is_compressed
@@ -23,6 +24,7 @@ from jaxqlp._models.selection import Where, why_no_matrix
 Factors = dict[int, Compressed]  # by position among the tree's leaves
 
 
+@reads_before_returning
 def compress(
     key: Array,
     params: Any,
@@ -34,6 +36,7 @@ def compress(
     inputs: Any = None,
     input_axis: int | None = None,
     calibration: Any = None,
+    damping: float | None = None,
     pivoted: bool = False,
     progress: bool | None = None,
 ) -> Any:
@@ -44,6 +47,8 @@ def compress(
     (..., m, n), whose leading axes are stacked layers, and a model will need
     fine-tuning afterwards. A plain matrix becomes a `LowRank`, and any other a
     `FactoredWeight`. Dtypes and shardings are kept, and other leaves pass through.
+    One array at several calibrated paths is one weight: it is counted once, and they
+    all get the same factors.
 
     Give exactly one of rank, rtol and budget. Only rank works under `jit`. If no
     weight shrinks, a warning says why.
@@ -52,9 +57,10 @@ def compress(
         key: a PRNG key. Each leaf draws from it by its path.
         params: any pytree.
         rank: the rank of every matrix.
-        rtol: the relative Frobenius error allowed to each matrix.
+        rtol: the relative Frobenius error allowed to each matrix. With a
+            calibration or inputs, it holds on their data at any damping.
         budget: the fraction of the selected parameters to keep. With a
-            calibration that had a loss, it is spent where it helps the loss most.
+            calibration that has gradients, it is spent where it helps most.
             Otherwise all matrices get one rank, or less if that is exact.
         where: selects leaves by a path such as "layers/0/kernel": a regular
             expression to search for, or a function that returns a bool. By
@@ -66,7 +72,12 @@ def compress(
             follows from the shapes; a square weight counts as `x @ W` unless it is
             an attribute named `weight`, as in Equinox.
         calibration: the result of `calibrate`, in place of inputs. Errors are then
-            those of each layer's output, weighted by the loss if there was one.
+            those of each layer's output, weighted by any gradients.
+        damping: how far inputs that the calibration or `inputs` did not see still
+            count, such as later positions or other rows of a table. A fit minimises
+            the squared relative error of the layer's output, plus `damping` times
+            that of the weight itself. The default is 0.01, and less where the rank
+            fits the data to within 1%, so that an exact fit stays exact.
         pivoted: store rank r in r(m + n − r) numbers and a sign for each column,
             instead of r(m + n).
         progress: whether to report to stderr. By default, after a few seconds.
@@ -89,12 +100,14 @@ def compress(
     if calibration is not None and jax.tree.leaves(inputs):
         raise TypeError("Pass calibration or inputs, not both.")
     pivoted = bool(check_choice("pivoted", pivoted, (False, True)))
-    layers = find_layers(params, where, inputs, input_axis, calibration, pivoted)
+    layers = find_layers(
+        params, where, inputs, input_axis, calibration, pivoted, _damping(damping)
+    )
 
     if rank is not None:
         factors = _by_rank(key, layers, check_count("rank", rank, 1), progress)
     # Under jit, even an operation on constants gives a tracer.
-    elif is_traced(jax.random.key_data(key) + 0, layers, rtol, budget):
+    elif is_traced(~jax.random.key_data(key), layers, rtol, budget):
         raise TypeError(
             f"With {given[0]}, shapes depend on the weights, so compress cannot be "
             "traced. Call it outside jit, vmap and grad, or pass rank."
@@ -106,16 +119,17 @@ def compress(
     if not factors and budget != 1:
         size = f"{given[0]}={sizes[given[0]]}"
         reason = why_no_matrix(jax.tree.leaves(params)) or _why_nothing(layers, size)
-        warnings.warn(f"Nothing was compressed: {reason}.", stacklevel=2)
+        warnings.warn(f"Nothing was compressed: {reason}.", stacklevel=3)
     leaves, tree = flatten(params, is_leaf=is_compressed)
     return tree.unflatten([factors.get(i, leaf) for i, leaf in enumerate(leaves)])
 
 
 def _by_rank(key: Array, layers: list[Layer], rank: int, progress: Any) -> Factors:
-    layers, factors = [layer for layer in layers if rank <= layer.max_rank], {}
+    layers = [layer for layer in layers if rank <= layer.max_rank]
+    factors: Factors = {}
     with Progress("compress", len(layers), progress) as bar:
         for layer, W in at_rank(key, layers, rank):
-            factors[layer.position] = W
+            factors |= dict.fromkeys(layer.positions, W)
             bar.step(W)
     return factors
 
@@ -131,13 +145,14 @@ def _by_tolerance(
         )
         return math.sqrt(max(rtol**2 - rounding**2, 0))
 
-    layers, factors = [layer for layer in layers if layer.max_rank and spare(layer)], {}
+    layers = [layer for layer in layers if layer.max_rank and spare(layer)]
+    factors: Factors = {}
     with Progress("compress", len(layers), progress) as bar:
         for layer in layers:
-            found = search(key, layer, layer.max_rank, spare(layer))
-            rank = max(int(np.max(np.asarray(found.needed))), 1)
+            found = search(key, layer, layer.max_rank, layer.max_rank, spare(layer))
+            rank = max(int(np.max(jax.device_get(found.needed))), 1)
             if rank <= layer.max_rank:
-                factors[layer.position] = stored(layer, found, rank)
+                factors |= dict.fromkeys(layer.positions, stored(layer, found, rank))
             bar.step(found)
     return factors
 
@@ -167,7 +182,12 @@ def _by_budget(
             for i in pending:
                 layer = layers[i]
                 reach = max(ranks) if layer.statistics is None else layer.max_rank
-                found[i] = search(key, layer, min(reach, layer.max_rank))
+                found[i] = search(
+                    key,
+                    layer,
+                    min(reach, layer.max_rank),
+                    min(ranks[i], layer.max_rank),
+                )
                 if layer.statistics is None:
                     costs[i] = costs[i][: _exact_rank(found[i])]
                 bar.step(found[i])
@@ -181,11 +201,13 @@ def _by_budget(
     ):
         ranks[i] = option + 1
 
-    factors, shrinking = {}, [i for i, x in enumerate(layers) if ranks[i] <= x.max_rank]
+    factors: Factors = {}
+    shrinking = [i for i, x in enumerate(layers) if ranks[i] <= x.max_rank]
     with Progress("store", len(shrinking), progress and None) as bar:
         for i in shrinking:
-            factors[layers[i].position] = stored(layers[i], found.pop(i), ranks[i])
-            bar.step(factors[layers[i].position])
+            W = stored(layers[i], found.pop(i), ranks[i])
+            factors |= dict.fromkeys(layers[i].positions, W)
+            bar.step(W)
     return factors
 
 
@@ -206,7 +228,7 @@ def _spendable(layers: list[Layer], fraction: float) -> int:
 
 def _exact_rank(found: Found) -> int | None:
     """The rank beyond which there is only rounding error, if the search reached it."""
-    values = np.asarray(found.values).reshape(-1, found.values.shape[-1])
+    values = jax.device_get(found.values).reshape(-1, found.values.shape[-1])
     floor = 16 * np.finfo(values.dtype).eps * values.max(axis=1, keepdims=True)
     needed = np.flatnonzero((values > floor).any(axis=0))
     rank = int(needed.max(initial=0)) + 1
@@ -215,7 +237,7 @@ def _exact_rank(found: Found) -> int | None:
 
 def _errors(found: Found) -> np.ndarray:
     """The squared error at each rank from one, and then zero for the dense weight."""
-    squares = np.asarray(found.values, float) ** 2
+    squares = jax.device_get(found.values).astype(float) ** 2
     gains = squares.reshape(-1, squares.shape[-1]).sum(axis=0)
     return np.append(np.cumsum(gains[:0:-1])[::-1], 0)
 
@@ -234,6 +256,20 @@ def _why_nothing(layers: list[Layer], size: str) -> str:
     )
 
 
-def _number(name: str, value: Any) -> float:
-    check_tolerance(name, value, np.float32)
-    return float(value)
+def _damping(value: Any) -> Any:
+    if value is None:
+        return None
+    number = _number("damping", value)
+    if not is_traced(number) and math.isinf(number):
+        raise ValueError(
+            "damping must be finite. To weigh all inputs alike, pass neither "
+            "calibration nor inputs."
+        )
+    return number
+
+
+def _number(name: str, value: Any) -> Any:
+    """A scalar that is not negative, as a float unless it is traced."""
+    with jax.transfer_guard_host_to_device("allow"):  # the check sends this one number
+        checked = check_tolerance(name, value, np.float32)
+    return checked if is_traced(value) else float(jax.device_get(value))

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxqlp._base.trees import group_by
 from jaxqlp._models import roles
 from jaxqlp._models.containers import named_leaves
 from jaxqlp._models.factored_weight import is_compressed
@@ -26,11 +27,12 @@ from jaxqlp._operands.host_arrays import as_array
 class Layer(NamedTuple):
     """A selected leaf, read as a stack of m×n matrices."""
 
-    position: int  # among the tree's leaves
+    positions: tuple[int, ...]  # among the tree's leaves; several for a tied weight
     path: str
     weight: Any
     roles: str
     pivoted: bool
+    damping: Any = None
     inputs: Any = None  # (..., samples, m)
     statistics: Any = None  # of the n columns
 
@@ -59,6 +61,7 @@ def find_layers(
     input_axis: int | None,
     calibration: Any,
     pivoted: bool,
+    damping: Any,
 ) -> list[Layer]:
     """The floating-point matrices that `where` selects, with their inputs."""
     leaves = jax.tree.leaves_with_path(params, is_leaf=is_compressed)
@@ -85,7 +88,9 @@ def find_layers(
         if (name := path_name(path)) not in selected:
             continue
         check_finite(f"The weight at {name!r}", weight)
-        layer = Layer(position, name, weight, roles.plain(weight.ndim), pivoted)
+        layer = Layer(
+            (position,), name, weight, roles.plain(weight.ndim), pivoted, damping
+        )
         if calibration is not None:
             use = calibration[name]
             layer = layer._replace(roles=roles_of(use), statistics=use.statistics)
@@ -95,7 +100,18 @@ def find_layers(
         elif weight.shape[-2] < weight.shape[-1]:  # share a program with its transpose
             layer = layer._replace(roles=roles.exchanged(layer.roles))
         layers.append(layer)
-    return layers
+    return layers if calibration is None else _tied(layers)
+
+
+def _tied(layers: list[Layer]) -> list[Layer]:
+    """One layer for each array, at however many paths the model reads it alike."""
+    return [
+        group[0]._replace(
+            positions=tuple(i for x in group for i in x.positions),
+            statistics={k: v for x in group[::-1] for k, v in x.statistics.items()},
+        )
+        for group in group_by(layers, lambda x: (id(x.weight), x.roles))
+    ]
 
 
 def _with_inputs(layer: Layer, X: Any, axis: int | None, is_equinox: bool) -> Layer:

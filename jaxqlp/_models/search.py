@@ -15,10 +15,11 @@ from jax import Array, lax
 from jax.sharding import PartitionSpec
 
 from jaxqlp._algorithms.lowrank import leading_directions
-from jaxqlp._base.compiling import quick_jit
+from jaxqlp._base.compiling import is_tracing, quick_jit
 from jaxqlp._base.dispatch import Axes, run, spec_of
 from jaxqlp._base.trees import group_by
 from jaxqlp._models import roles
+from jaxqlp._models.damping import Aim
 from jaxqlp._models.factored_weight import (
     Compressed,
     FactoredWeight,
@@ -29,16 +30,19 @@ from jaxqlp._models.layers import Layer
 from jaxqlp._models.low_rank import LowRank
 from jaxqlp._models.output_directions import Found, along, by_sampling
 from jaxqlp._models.pivoting import pivot
-from jaxqlp._models.placement import is_traced, placed, whole
+from jaxqlp._models.placement import is_traced, mesh_sharding, placed, whole
 from jaxqlp._models.two_sided import by_statistics
 from jaxqlp._operands.host_arrays import common_dtype
 
 _LAYOUT = Found("m.", ".n", ".", ".", "")
 
 
-def search(key: Array, layer: Layer, rank: int, rtol: float | None = None) -> Found:
-    """The leading `rank` terms of each of a layer's matrices."""
-    return _search(rank, layer.statistics is None, *_arguments(key, layer), rtol)
+def search(
+    key: Array, layer: Layer, reach: int, rank: int, rtol: float | None = None
+) -> Found:
+    """The leading `reach` terms of each matrix, to be cut near `rank` or by `rtol`."""
+    aim = _aim(layer, rank, rtol)
+    return _search(reach, layer.statistics is None, *_arguments(key, layer), aim)
 
 
 def at_rank(
@@ -58,7 +62,8 @@ def at_rank(
         def compress(
             arguments: tuple[Array, Any, Array], first: Layer = first
         ) -> Compressed:
-            found = _search(rank, first.statistics is None, *arguments, None)
+            aim = _aim(first, rank, None)
+            found = _search(rank, first.statistics is None, *arguments, aim)
             return _factors(first, found, rank)
 
         results = _each(compress, (_arguments(key, layer) for layer in group))
@@ -88,8 +93,22 @@ def _each(function: Callable, arguments: Iterator) -> Iterator:
 def _arguments(key: Array, layer: Layer) -> tuple[Array, Any, Array]:
     """The matrices, what is known about their use, and a key that follows the path."""
     known = layer.inputs if layer.statistics is None else layer.statistics
-    key = jax.random.fold_in(key, np.uint32(zlib.crc32(layer.path.encode())))
+    key = jax.random.fold_in(
+        key, _sent(np.uint32(zlib.crc32(layer.path.encode())), key)
+    )
     return _matrices(layer.roles, layer.weight), known, key
+
+
+def _aim(layer: Layer, rank: int, rtol: float | None) -> Aim:
+    return Aim(np.int32(rank), rtol, layer.damping)
+
+
+def _sent(values: Any, beside: Any) -> Any:
+    """Small values on the devices of an array, by a transfer that a guard allows."""
+    if is_tracing():
+        return values
+    sharding = mesh_sharding(beside)
+    return jax.device_put(values, sharding and sharding.update(spec=PartitionSpec()))
 
 
 @partial(quick_jit, static_argnums=[0])
@@ -102,9 +121,12 @@ def _matrices(letters: str, W: Array) -> Array:
 
 
 def _search(
-    rank: int, is_sampled: bool, W: Array, known: Any, key: Array, rtol: Any
+    rank: int, is_sampled: bool, W: Array, known: Any, key: Array, aim: Aim
 ) -> Found:
-    if known is None and rtol is None:  # outside a trace, this compiles one route only
+    key, aim = _sent((key, aim), W)
+    if (
+        known is None and aim.rtol is None
+    ):  # outside a trace, this compiles one route only
         P = leading_directions(key, W, rank)
         return run(
             along, (W, P), batch_ndim=W.ndim - 2, axes=Axes.of(W), layout=_LAYOUT
@@ -112,7 +134,7 @@ def _search(
     return run(
         by_sampling if is_sampled else by_statistics,
         (W, known),
-        (key, rtol),
+        (key, aim),
         batch_ndim=W.ndim - 2,
         axes=Axes.of(W),
         layout=_LAYOUT,
@@ -126,7 +148,7 @@ def _factors(layer: Layer, found: Found, rank: int) -> Compressed:
         parts = run(
             pivot,
             (found.left, found.right, found.importance),
-            (np.int32(rank),),
+            (_sent(np.int32(rank), found.left),),
             batch_ndim=found.left.ndim - 2,
             axes=Axes.of(found.left),
             layout=("m.", "..", "."),

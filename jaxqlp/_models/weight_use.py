@@ -95,7 +95,9 @@ def _mismatch(use: WeightUse, W: Any) -> str | None:
     found = sampled_entries(W)
     if is_traced(found, use.entries):
         return None
-    found, known = (np.asarray(x, complex) for x in (found, use.entries))
+    found, known = (
+        np.asarray(x, complex) for x in jax.device_get((found, use.entries))
+    )
     if np.linalg.norm(found - known) > _DRIFT * np.linalg.norm(known):
         return "has other values than that in params"
     return None

@@ -1,5 +1,6 @@
 """`compress` and `LowRank` on a trained network."""
 
+import copy
 import itertools
 
 import chex
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jaxqlp
 from jaxqlp import LowRank
@@ -231,3 +233,75 @@ def test_bad_weights_and_tracing():
         )
     with pytest.raises(TypeError, match="cannot be traced"):
         jax.jit(lambda p: jaxqlp.compress(KEY, p, budget=0.5))(digits.untrained())
+
+
+def table_and_head(params, ids):
+    return jnp.tanh(params["table"][ids]) @ params["head"].T
+
+
+@pytest.mark.parametrize("size", [{"budget": 0.6}, {"rank": 14}, {"rtol": 0.3}])
+def test_one_array_at_two_paths_is_one_weight(size):
+    W = jnp.asarray(with_spectrum(0.9 ** np.arange(32), (100, 32)))
+    params, ids = {"table": W, "head": W, "unused": W}, np.arange(60)
+    once = jaxqlp.calibrate(
+        lambda W, ids: table_and_head({"table": W, "head": W}, ids), W, [ids]
+    )
+    # As after loading, the records are equal but distinct.
+    seen = {path: copy.deepcopy(once[""]) for path in ("table", "head")}
+    small = jaxqlp.compress(KEY, params, calibration=seen, **size)
+    assert small["table"] is small["head"] and small["unused"] is W
+    assert_close(small["head"], jaxqlp.compress(KEY, W, calibration=once, **size), 0)
+
+
+def test_a_budget_counts_a_tied_weight_once():
+    W, other = jnp.asarray(normal((100, 32))), jnp.asarray(normal((100, 32), seed=1))
+    params = {"table": W, "head": W, "other": other}
+
+    def apply(params, ids):
+        return table_and_head(params, ids) @ params["other"]
+
+    seen = jaxqlp.calibrate(apply, params, [np.arange(60)])
+    small = jaxqlp.compress(KEY, params, budget=0.6, calibration=seen)
+    distinct = {id(x): x.size for x in jax.tree.leaves(small)}
+    assert small["table"] is small["head"]
+    assert 0.6 * 6400 - 132 < sum(distinct.values()) <= 0.6 * 6400
+
+
+@pytest.mark.parametrize("size", [{"budget": 0.5}, {"rtol": 0.3}, {"rank": 8}])
+@pytest.mark.parametrize("path", [None, "inputs", "calibration"])
+def test_no_transfer_is_implicit(size, path):
+    W = jnp.asarray(with_spectrum(0.8 ** np.arange(40), (60, 40)))
+    x, options = jnp.asarray(normal((50, 60))), size | {"pivoted": True}
+    if path == "inputs":
+        options |= {"inputs": x, "damping": 0.1}
+    elif path == "calibration":
+        options["calibration"] = jaxqlp.calibrate(lambda W, x: x @ W, W, [x])
+    with jax.transfer_guard("disallow"):
+        guarded = jaxqlp.compress(KEY, W, **options)
+    assert 1 < guarded.rank < 20
+    assert_close(guarded, jaxqlp.compress(KEY, W, **options), 0)
+
+
+@pytest.mark.parametrize("kind", [AxisType.Explicit, AxisType.Auto])
+def test_no_transfer_is_implicit_on_a_mesh(kind):
+    W, mesh = normal((60, 40)), jax.make_mesh((2,), ("x",), axis_types=(kind,))
+    split = jax.device_put(W, NamedSharding(mesh, PartitionSpec("x")))
+    with jax.transfer_guard("disallow"):
+        guarded = jaxqlp.compress(KEY, split, budget=0.5, pivoted=True)
+    expected = jaxqlp.compress(KEY, W, budget=0.5, pivoted=True)
+    assert_close(guarded.reconstruct(), expected.reconstruct(), 1e-3)
+
+
+@pytest.mark.parametrize("traced", [False, True])
+def test_host_arrays_may_change_once_the_call_returns(traced):
+    def fit(W, x):
+        def call(key):
+            return jaxqlp.compress(key, W, rank=8, inputs=x, progress=False)
+
+        return jax.vmap(call)(KEY[None]) if traced else call(KEY)
+
+    W, x = normal((600, 400)), normal((500, 600), seed=1)
+    expected = jax.block_until_ready(fit(W, x))
+    found = fit(W, x)
+    W[:], x[:] = 0, 0
+    assert_close(found, expected, 0)
