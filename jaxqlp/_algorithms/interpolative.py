@@ -34,7 +34,8 @@ def interpolative(
 
     The columns are the pivots of a QR of a sketch, and X is the least-squares fit
     to A itself. If A's rank is below k, the spare columns stand only for themselves.
-    Derivatives hold the choice fixed. To choose rows, pass the transpose.
+    Derivatives hold the choice fixed. To choose rows, pass the transpose. NaN or
+    infinity in A makes all of X NaN.
 
     Args:
         key: a PRNG key, shared by the whole batch.

@@ -104,7 +104,10 @@ def _decompose(
     Q, L, P = lax.stop_gradient(rqlp(key, A, k, p, power_iters=power_iters))
     L = times(L, unit_scale(L))
     sketches = Sketches(matmul(L, adjoint(P)), adjoint(matmul(Q, L)))
-    return algorithm(Products(A, lax.Precision.HIGHEST), sketches, k)
+    columns, fit, *rows = algorithm(Products(A, lax.Precision.HIGHEST), sketches, k)
+    # A NaN fails every test of independence, which would leave a fit of zeros.
+    poison = jnp.where(jnp.isfinite(L).all(), 1, jnp.nan)
+    return columns, times(fit, poison), *rows
 
 
 def _divide_rows(X: Array, divisors: Array) -> Array:

@@ -102,6 +102,16 @@ def test_nan_shows_in_the_result():
     assert np.isnan(jaxqlp.cur(KEY, A, K).U).any()
 
 
+@pytest.mark.parametrize("bad", [np.nan, np.inf])
+def test_one_bad_entry_spoils_the_whole_fit_of_its_matrix_only(bad):
+    batch = np.stack([RANK_3, RANK_3])
+    batch[0, 3, 17] = bad
+    columns, X = map(np.asarray, jaxqlp.interpolative(KEY, batch, K))
+    assert np.isnan(X[0]).all()
+    assert distance(RANK_3[:, columns[1]] @ X[1], RANK_3) < 1e-5
+    assert np.isnan(jaxqlp.cur(KEY, batch[0], K).U).all()
+
+
 @slow
 def test_sparse_gives_the_dense_result():
     assert_close(
