@@ -14,7 +14,9 @@ from jax import Array
 
 from jaxqlp._base.checks import check_count, check_key
 from jaxqlp._base.contraction import matmul
+from jaxqlp._base.host_memory import snapshot
 from jaxqlp._base.numerics import adjoint
+from jaxqlp._operands.array_likes import read_array
 
 __all__ = ["eds", "heat", "pds", "phillips", "with_spectrum"]
 
@@ -84,7 +86,7 @@ def with_spectrum(
         >>> [round(s, 3) for s in jnp.linalg.svdvals(A).tolist()]
         [2.0, 1.0, 0.0]
     """
-    values = jnp.asarray(values, _inexact(dtype))
+    values = jnp.asarray(snapshot(read_array("values", values)), _inexact(dtype))
     m, n = shape or (values.size, values.size)
     if values.ndim != 1 or values.size > min(m, n):
         raise ValueError(

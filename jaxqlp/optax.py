@@ -18,6 +18,7 @@ from jaxqlp._algorithms.rqlp import rqlp
 from jaxqlp._base.checks import check_count, check_key
 from jaxqlp._base.contraction import matmul
 from jaxqlp._base.dispatch import spec_of, varying_alike, with_automatic_axes
+from jaxqlp._base.host_memory import reads_before_returning
 from jaxqlp._base.numerics import adjoint, times
 from jaxqlp._base.serialization import register
 from jaxqlp._base.trees import flatten, group_by
@@ -127,11 +128,12 @@ def galore(
         state = GaLoreState(count, inner, tree.unflatten(projectors))
         return tree.unflatten(full), state
 
-    return optax.chain(
+    chain = optax.chain(
         optax.GradientTransformation(init, update),
         optax.add_decayed_weights(weight_decay, mask),
         optax.scale_by_learning_rate(learning_rate),
     )
+    return chain._replace(update=reads_before_returning(chain.update))
 
 
 class _View(NamedTuple):

@@ -15,7 +15,8 @@ from jaxqlp._base.contraction import matmul
 from jaxqlp._base.dispatch import run
 from jaxqlp._base.numerics import adjoint, divide_or_zero, epsilon
 from jaxqlp._kernels.qr import orthonormalise, range_basis
-from jaxqlp._operands.centered import Centered, centered
+from jaxqlp._operands.centered import Centered, as_centered
+from jaxqlp._operands.labels import remember_columns
 from jaxqlp._operands.origin import measure
 from jaxqlp._operands.products import Products
 
@@ -66,7 +67,7 @@ def pca(
         >>> result.explained_variance_ratio.round(3).tolist()
         [1.0]
     """
-    key, C = check_key(key), centered(X)
+    key, C = check_key(key), as_centered("X", X)
     *batch, m, n = C.shape
     if m < 2:
         raise ValueError(
@@ -75,7 +76,7 @@ def pca(
         )
     k = check_rank("k", k, (m, n))
     p, power_iters = _settings(k, (m, n), p, power_iters)
-    return run(
+    result = run(
         _pca,
         (C._arranged(),),
         (key,),
@@ -87,6 +88,8 @@ def pca(
         p=p,
         power_iters=power_iters,
     )
+    remember_columns(result.components, X)
+    return result
 
 
 def _pca(

@@ -3,14 +3,15 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxqlp._base.contraction import matmul
 from jaxqlp._base.dispatch import Axes, run
 from jaxqlp._base.numerics import adjoint, times
-from jaxqlp._operands.host_arrays import as_matrix, common_dtype
+from jaxqlp._operands.conversion import read_matrix
+from jaxqlp._operands.host_arrays import as_array, check_matrix_shape, common_dtype
+from jaxqlp._operands.labels import check_column_order
 from jaxqlp._operands.origin import Origin, Shifted
 
 
@@ -48,14 +49,20 @@ class PrincipalComponents(NamedTuple):
 
         X is anything that `pca` accepts. One sample, (features,), gives (k,).
 
+        Columns go by position. If `pca` was given a data frame, one with those columns
+        in another order is an error. A result that has been saved or has passed
+        through `jit` no longer knows their names.
+
         Example:
             >>> X = jnp.eye(6, 3)
             >>> result = jaxqlp.pca(jax.random.key(0), X, 2)
             >>> bool(jnp.allclose(result.transform(X), result.scores, atol=1e-6))
             True
         """
-        if _is_one_sample(X):
-            return self.transform(_as_row(X))[0]
+        check_column_order("X", X, self.components)
+        X = read_matrix("X", X)
+        if len(X.shape) == 1:
+            return self.transform(X.reshape(1, -1))[0]
         data = Shifted.towards(X, self.mean)
         _check_shape("X", data.matrix.shape, self, axis=-1)
         return _apply(_transform, data, data.matrix.shape, data.matrix._axes(), self)
@@ -71,9 +78,10 @@ class PrincipalComponents(NamedTuple):
             >>> result.inverse_transform(result.scores).round().tolist()
             [[1.0, 5.0], [2.0, 7.0], [3.0, 9.0]]
         """
-        if _is_one_sample(scores):
-            return self.inverse_transform(_as_row(scores))[0]
-        Z = as_matrix("scores", scores)
+        Z = as_array("scores", scores)
+        if Z.ndim == 1:
+            return self.inverse_transform(Z[None])[0]
+        check_matrix_shape("scores", Z.shape)
         _check_shape("scores", Z.shape, self, axis=-2)
         axes = Axes.of(Z)._replace(n=Axes.of(self.components).n)
         return _apply(_inverse_transform, Z, Z.shape, axes, self, layout="mn")
@@ -128,15 +136,3 @@ def _check_shape(
             f"{name} has shape {shape}, but components of shape "
             f"{result.components.shape} need ({wanted})."
         )
-
-
-def _is_one_sample(x: Any) -> bool:
-    if isinstance(x, list | tuple):
-        return bool(x) and np.ndim(x[0]) == 0
-    return len(getattr(x, "shape", ())) == 1
-
-
-def _as_row(x: Any) -> Any:
-    if isinstance(x, list | tuple):
-        return [x]
-    return (x if hasattr(x, "reshape") else np.asarray(x)).reshape(1, -1)

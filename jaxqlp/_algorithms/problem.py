@@ -4,6 +4,7 @@ from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -114,4 +115,6 @@ def _check_start(start: ArrayLike, A: Operand, ell: int) -> Array:
         )
     if jnp.iscomplexobj(block) and A.dtype.kind != "c":
         raise TypeError(f"start is {block.dtype}, but A is real; pass a real start.")
-    return jnp.broadcast_to(block, (*batch, n, j))
+    # A host array stays one, so that the call knows to finish reading it.
+    library: Any = np if isinstance(block, np.ndarray) else jnp
+    return library.broadcast_to(block, (*batch, n, j))

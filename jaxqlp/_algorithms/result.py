@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 from jaxqlp._algorithms import result_methods
 from jaxqlp._base.checks import check_choice, check_count, check_tolerance
 from jaxqlp._base.dispatch import Axes, run
+from jaxqlp._base.host_memory import on_device
 from jaxqlp._operands.host_arrays import as_array, common_dtype
 
 
@@ -39,7 +40,7 @@ class QLP(NamedTuple):
             >>> jaxqlp.qlp(jnp.array([[3.0, 4.0, 0.0]])).l_values.round(4).tolist()
             [5.0]
         """
-        return jnp.diagonal(self.L, axis1=-2, axis2=-1).real
+        return on_device(self.L.diagonal(axis1=-2, axis2=-1)).real
 
     def reconstruct(self) -> Array:
         """Return the product Q L Pᴴ, (..., m, n).

@@ -19,6 +19,7 @@ from jaxqlp._algorithms.result import FACTOR_LAYOUT, QLP
 from jaxqlp._base.checks import check_count, check_key, check_sides, sketch_width
 from jaxqlp._base.contraction import matmul
 from jaxqlp._base.dispatch import Axes, run
+from jaxqlp._base.host_memory import on_device
 from jaxqlp._base.numerics import adjoint
 from jaxqlp._kernels.qlp import pivoted_qlp
 from jaxqlp._kernels.qr import Factors, least_squares, range_basis
@@ -138,10 +139,10 @@ def _as_piece(name: str, x: Any, stream: Stream) -> Operand:
 
 def _added(stream: Stream, piece: Operand, start: Any) -> Stream:
     axes = Axes((), Axes.of(stream.Y).m, Axes.of(stream.Z).m, piece._axes().mesh)
-    Y, Z = run(
-        _add, (stream, piece, start), batch_ndim=0, axes=axes, layout=("m.", "n.")
-    )
-    return stream._replace(Y=Y, Z=Z)
+    omega, psi = on_device(stream[:2])  # a restored stream holds NumPy arrays
+    arguments = (stream._replace(omega=omega, psi=psi), piece, start)
+    Y, Z = run(_add, arguments, batch_ndim=0, axes=axes, layout=("m.", "n."))
+    return Stream(omega, psi, Y, Z)
 
 
 def _add(stream: Stream, piece: Operand, start: Array | None) -> tuple[Array, Array]:

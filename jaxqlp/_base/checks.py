@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxqlp._base.host_memory import snapshot
+
 
 def is_key(x: Any) -> bool:
     """Whether x is an array of typed keys."""
@@ -24,7 +26,7 @@ def check_key(key: Any) -> Array:
     shape, dtype = getattr(key, "shape", None), getattr(key, "dtype", None)
     if not is_key(key):
         if shape and dtype == np.uint32 and shape[-1] == _legacy_key_words():
-            key = jax.random.wrap_key_data(jnp.asarray(key))
+            key = jax.random.wrap_key_data(jnp.asarray(snapshot(key)))
         elif shape is not None and len(shape) >= 2:
             raise TypeError(
                 f"key must be a PRNG key, not a matrix of shape {shape}. Are key and A "
@@ -94,7 +96,7 @@ def check_tolerance(name: str, value: Any, dtype: Any) -> Array:
     """Return a non-negative scalar, which may be traced, as a real of that width."""
     real = jnp.finfo(dtype).dtype
     traced = isinstance(value, jax.core.Tracer)
-    array = value if traced else np.asarray(value)
+    array = value if traced else np.array(value)
     numeric = any(jnp.issubdtype(array.dtype, t) for t in (np.floating, np.integer))
     if array.shape or not (numeric or array.dtype == jnp.bfloat16):
         raise TypeError(f"{name} must be a real scalar, not {value!r}.")

@@ -45,10 +45,17 @@ def own_copy(array: np.ndarray, dtype: Any) -> np.ndarray:
 def is_borrowed(x: Any) -> bool:
     """Whether x is a host array, of any library, that a caller could change."""
     if not isinstance(x, np.ndarray):
-        return hasattr(x, "__array__") and not isinstance(x, jax.Array | np.generic)
+        kind: type = type(x)
+        return _is_foreign_array(kind)
     while isinstance(x.base, np.ndarray):
         x = x.base
     return not isinstance(x, _OwnMemory)
+
+
+@functools.lru_cache(256)  # every call asks, for each of its arrays
+def _is_foreign_array(kind: type) -> bool:
+    is_immutable = issubclass(kind, jax.Array | jax.core.Tracer | np.generic)
+    return hasattr(kind, "__array__") and not is_immutable
 
 
 def snapshot(tree: T) -> T:
@@ -64,6 +71,13 @@ def snapshot(tree: T) -> T:
     return jax.tree.map(kept, tree) if is_needed else tree
 
 
+def on_device(tree: T) -> T:
+    """The tree with JAX arrays for its NumPy ones, which they share no memory with."""
+    if not any(isinstance(x, np.ndarray) for x in jax.tree.leaves(tree)):
+        return tree
+    return jax.device_put(snapshot(tree))
+
+
 def reads_before_returning(function: Callable[P, T]) -> Callable[P, T]:
     """Make a function finish with the host arrays among its arguments' leaves.
 
@@ -74,7 +88,7 @@ def reads_before_returning(function: Callable[P, T]) -> Callable[P, T]:
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
         leaves = jax.tree.leaves((args, kwargs), _calls_host)
-        if not any(is_borrowed(x) or _calls_host(x) for x in leaves):
+        if not (any(map(is_borrowed, leaves)) or any(map(_calls_host, leaves))):
             return function(*args, **kwargs)
         if is_tracing():
             return function(*map(snapshot, args), **snapshot(kwargs))  # type: ignore

@@ -15,15 +15,20 @@ from jax import Array, lax
 
 from jaxqlp._base.contraction import matmul
 from jaxqlp._base.dispatch import Axes
+from jaxqlp._base.host_memory import own_copy, snapshot
 from jaxqlp._base.numerics import abs2, divide_or_zero, safe_sqrt, times
 from jaxqlp._base.serialization import register
-from jaxqlp._operands.conversion import as_operand
+from jaxqlp._operands.conversion import (
+    as_operand,
+    host_entries,
+    unrounded_operand,
+    with_entries,
+)
 from jaxqlp._operands.dense import Dense
-from jaxqlp._operands.host_arrays import canonical_rows
+from jaxqlp._operands.host_arrays import narrowed, would_round
 from jaxqlp._operands.interface import Operand
 from jaxqlp._operands.sketches import SparseSketch
 from jaxqlp._operands.sparse import Sparse
-from jaxqlp._operands.torch_tensors import without_torch
 
 
 def centered(A: Any) -> Operand:
@@ -36,7 +41,8 @@ def centered(A: Any) -> Operand:
         A: (..., m, n); an array, a sparse matrix or an `Operator`.
 
     Returns:
-        A pytree of the same shape, to pass to a randomized factorisation.
+        A pytree of the same shape, to pass to a randomized factorisation. It holds
+        its own copy of a host array.
 
     Example:
         >>> X = jnp.array([[9.0, 5.0], [11.0, 5.0]])
@@ -44,9 +50,30 @@ def centered(A: Any) -> Operand:
         >>> abs(f.P.T).round(3).tolist()  # the first principal axis
         [[1.0, 0.0]]
     """
-    A = without_torch("A", A)
-    operand = as_operand(A)
-    return _shifted_on_host(A, operand) or Centered(operand)
+    return snapshot(as_centered("A", A))
+
+
+def as_centered(name: str, A: Any) -> "Centered":
+    """`centered(A)` for use within one call: it may share the caller's memory."""
+    operand = unrounded_operand(name, A)
+    entries = host_entries(operand)
+    if entries is None or not would_round(entries):
+        return Centered(as_operand(operand, name))
+    # The means go first, or narrowing would round away the spread around them.
+    wide = np.result_type(entries.dtype, np.float64)
+    with np.errstate(invalid="ignore", over="ignore"):
+        if isinstance(operand, Sparse):
+            (m, n), columns = operand.sides, operand.indices
+            means = np.zeros(n, wide)
+            np.add.at(means, columns, entries / m)
+            means[np.bincount(columns, minlength=n) < m] = 0
+        else:
+            means = entries.mean(axis=-2, dtype=wide)
+    means = own_copy(
+        narrowed(name, means), operand.dtype
+    )  # remove just what is recorded
+    shifts = means[columns] if isinstance(operand, Sparse) else means[..., None, :]
+    return Centered(with_entries(operand, narrowed(name, entries, shifts)), means)
 
 
 @jax.tree_util.register_dataclass
@@ -89,8 +116,8 @@ class Centered(Operand):
     def _prepared(self) -> "Centered":
         if self.is_prepared:
             return self
-        matrix, shift = self.matrix._shifted()
-        removed = shift if self.removed is None else shift + self.removed
+        matrix, removed, shift = shifted(self.matrix, self.removed)
+        removed = removed + shift
         return Centered(matrix, removed, self.factors, is_prepared=True)
 
     def _times(self, X: Array, precision: lax.Precision) -> Array:
@@ -129,6 +156,18 @@ class Centered(Operand):
         return X if self.factors is None else times(X, self.factors[:, None])
 
 
+def shifted(A: Operand, removed: Any) -> tuple[Operand, Any, Array]:
+    """A − 1(b + s)ᵀ as in `_rebased` and `_shifted`, then `removed` + b, and s.
+
+    The last two stay apart, since their sum would round.
+    """
+    A, base = A._rebased()
+    if base is not None:
+        removed = base if removed is None else removed + base
+    matrix, shift = A._shifted()
+    return matrix, jnp.zeros_like(shift) if removed is None else removed, shift
+
+
 def column_moments(A: Centered) -> tuple[Array, Array | None]:
     """One matrix's column means, and its centred columns' lengths before any scaling.
 
@@ -143,37 +182,6 @@ def column_moments(A: Centered) -> tuple[Array, Array | None]:
     # What is left of a mean is at most a few times its spread, so this hardly cancels.
     share = abs2(divide_or_zero(along_ones, norms, norms != 0))
     return means, norms * safe_sqrt(jnp.maximum(1 - share, 0))
-
-
-def _shifted_on_host(A: Any, operand: Operand) -> Centered | None:
-    """Subtract the means first, if narrowing A to its working dtype would round it."""
-    if not all(isinstance(x, np.ndarray) for x in jax.tree.leaves(operand)):
-        return None
-    if isinstance(operand, Sparse):
-        if np.can_cast(A.dtype, operand.dtype):
-            return None
-        stored = canonical_rows(A).data
-    elif isinstance(A, np.ndarray | list | tuple) or hasattr(A, "columns"):
-        stored = np.asarray(A)
-    else:
-        return None
-    if np.can_cast(stored.dtype, operand.dtype):
-        return None
-    wide = stored.astype(np.result_type(operand.dtype, np.float64))
-    with np.errstate(invalid="ignore"):  # infinity becomes NaN, as on the device
-        if isinstance(operand, Sparse):
-            (m, n), columns = operand.sides, operand.indices
-            means = np.zeros(n, wide.dtype)
-            np.add.at(means, columns, wide / m)
-            means[np.bincount(columns, minlength=n) < m] = 0
-            means = means.astype(operand.dtype)  # remove just what is recorded
-            values = (wide - means[columns]).astype(operand.dtype)
-            operand = dataclasses.replace(operand, values=values)
-        else:
-            means = wide.mean(axis=-2).astype(operand.dtype)
-            wide -= means[..., None, :]
-            operand = Dense(wide.astype(operand.dtype))
-    return Centered(operand, means)
 
 
 for _kind in (Centered, Dense, Sparse):  # what the result of `centered` is made of

@@ -1,21 +1,27 @@
 """The one place that decides what kind of matrix a user has passed."""
 
+import dataclasses
 from typing import Any
 
+import jax
+import numpy as np
+
+from jaxqlp._operands.array_likes import computed, read_array
 from jaxqlp._operands.dense import Dense
-from jaxqlp._operands.host_arrays import as_matrix
+from jaxqlp._operands.host_arrays import check_matrix_shape, narrowed
 from jaxqlp._operands.interface import Operand
-from jaxqlp._operands.scipy_operator import as_host_operator
-from jaxqlp._operands.sparse_formats import as_sparse
+from jaxqlp._operands.scipy_operator import as_host_operator, is_linear_operator
+from jaxqlp._operands.sparse import Sparse
+from jaxqlp._operands.sparse_formats import as_sparse, is_sparse
 from jaxqlp._operands.torch_tensors import without_torch
 
 
 def as_operand(A: Any, name: str = "A") -> Operand:
     """Wrap anything that a randomized factorisation accepts."""
-    if isinstance(A, Operand):
-        return A
-    A = without_torch(name, A)
-    return as_sparse(A) or as_host_operator(A) or Dense(as_matrix(name, A))
+    operand = unrounded_operand(name, A)
+    if (entries := host_entries(operand)) is None:
+        return operand
+    return with_entries(operand, narrowed(name, entries))
 
 
 def as_dense(A: Any, caller: str) -> Dense:
@@ -27,3 +33,38 @@ def as_dense(A: Any, caller: str) -> Dense:
             "Convert it to an array, or use rqlp or lowrank, which only multiply by it."
         )
     return operand
+
+
+def read_matrix(name: str, A: Any) -> Any:
+    """A as an array, a sparse matrix or an operator, of any shape and precision."""
+    if not isinstance(A, jax.Array):
+        A = without_torch(name, computed(A))
+        if isinstance(A, Operand) or is_sparse(A) or is_linear_operator(A):
+            return A
+    return read_array(name, A)
+
+
+def unrounded_operand(name: str, A: Any) -> Operand:
+    """`as_operand`, but entries on the host keep their dtype, and are not for JAX."""
+    A = read_matrix(name, A)
+    if isinstance(A, jax.Array | np.ndarray):
+        check_matrix_shape(name, A.shape)
+        return Dense(A)
+    if isinstance(A, Operand):
+        return A
+    return as_sparse(name, A) if is_sparse(A) else as_host_operator(A)
+
+
+def host_entries(operand: Operand) -> np.ndarray | None:
+    """The numbers that a dense or sparse matrix stores, if they are on the host."""
+    if not isinstance(operand, Dense | Sparse):
+        return None
+    entries = operand.array if isinstance(operand, Dense) else operand.values
+    return entries if isinstance(entries, np.ndarray) else None
+
+
+def with_entries(operand: Operand, entries: np.ndarray) -> Operand:
+    """The operand with these in place of its `host_entries`."""
+    if isinstance(operand, Sparse):
+        return dataclasses.replace(operand, values=entries)
+    return Dense(entries)

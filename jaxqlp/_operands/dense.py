@@ -13,7 +13,11 @@ from jaxqlp._base.control_flow import rarely
 from jaxqlp._base.dispatch import Axes
 from jaxqlp._base.layouts import adjoint_times_block, times_block
 from jaxqlp._base.scaling import column_norms
-from jaxqlp._operands.host_arrays import working_dtype
+from jaxqlp._operands.host_arrays import (
+    has_long_integers,
+    split_integers,
+    working_dtype,
+)
 from jaxqlp._operands.interface import Operand
 from jaxqlp._operands.sketches import SparseSketch
 
@@ -41,6 +45,15 @@ class Dense(Operand):
     def entries(self) -> Array:
         return self.array.astype(self.dtype)
 
+    def minus(self, row: Array) -> Array:
+        """A − 1 rowᵀ in the row's dtype, with the digits that `entries` rounds off."""
+        difference = self.entries.astype(row.dtype) - row[None]
+        if not has_long_integers(self.array):
+            return difference
+        high, low = (x.astype(self.dtype) for x in split_integers(self.array))
+        lost = (high - self.entries) + low
+        return difference + lost.astype(row.dtype)
+
     def _times(self, X: Array, precision: lax.Precision) -> Array:
         return times_block(self.array.astype(X.dtype), X, precision)
 
@@ -55,6 +68,12 @@ class Dense(Operand):
         A = lax.stop_gradient(self.entries)
         maybe = largest(A[len(A) // 2]) < bound
         return rarely(maybe, lambda _: largest(A) < bound, maybe)
+
+    def _rebased(self) -> tuple["Dense", Array | None]:
+        if not has_long_integers(self.array):
+            return self, None
+        base = self.entries[0]
+        return Dense(self.minus(base)), base
 
     def _shifted(self) -> tuple["Dense", Array]:
         # Measured from one row, the mean of a constant column is that constant exactly.

@@ -1,14 +1,13 @@
-"""Arrays as people hold them, turned into arrays that JAX can factor."""
+"""Arrays in the dtypes and shapes that JAX can factor."""
 
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxqlp._base.checks import is_key
-from jaxqlp._operands.torch_tensors import is_tensor, tensor_entries
+from jaxqlp._base.host_memory import own_copy, own_empty
+from jaxqlp._operands.array_likes import read_array
 
 
 def working_dtype(dtype: Any) -> np.dtype:
@@ -27,46 +26,60 @@ def common_dtype(*dtypes: Any) -> np.dtype:
 
 def as_array(name: str, x: Any) -> Any:
     """Return a JAX array as it is, and anything else as a native NumPy array."""
-    if is_key(x):
-        raise TypeError(f"{name} is a PRNG key. Are key and {name} swapped?")
-    if isinstance(x, Array):
-        return x
-    if isinstance(x, list | tuple) and any(
-        isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(x)
-    ):
-        return jnp.asarray(x)
-    if is_tensor(x):
-        x = tensor_entries(name, x)
-    if np.ma.isMaskedArray(x) and np.ma.is_masked(x):
-        raise ValueError(
-            f"{name} has {np.ma.count_masked(x)} masked entries. Choose values for "
-            f"them, as with {name}.filled(0)."
-        )
-    array = _from_frame(name, x) if hasattr(x, "columns") else np.asarray(x)
-    if not _is_numeric(array.dtype):
-        raise TypeError(
-            f"{name} must hold numbers, but it is a {type(x).__name__} of dtype "
-            f"{array.dtype}. Convert it, as with np.asarray({name}, dtype=float)."
-        )
-    # On the host, because JAX would wrap 64-bit integers when x64 is off.
+    array = read_array(name, x)
+    return narrowed(name, array) if isinstance(array, np.ndarray) else array
+
+
+def narrowed(name: str, array: np.ndarray, minus: Any = None) -> np.ndarray:
+    """`array - minus` in its working dtype, rounded once and copied at most once.
+
+    On the host, because JAX would wrap 64-bit integers when x64 is off.
+    """
+    dtype = working_dtype(array.dtype)
+    if minus is None and array.dtype == dtype:
+        return array
     try:
-        with np.errstate(over="raise"):
-            return array.astype(working_dtype(array.dtype), copy=False)
+        # Infinity less itself becomes NaN, as on the device.
+        with np.errstate(over="raise", invalid="ignore"):
+            if minus is None:
+                return own_copy(array, dtype)
+            return _subtract(array, minus, own_empty(array, dtype))
     except FloatingPointError:
         raise ValueError(
-            f"{name} has {array.dtype} entries too large for "
-            f"{working_dtype(array.dtype)}. Rescale it, or enable jax_enable_x64."
+            f"{name} has {array.dtype} entries too large for {dtype}. Rescale it, or "
+            "enable jax_enable_x64."
         ) from None
 
 
-def is_wider_on_host(x: Any) -> bool:
-    """Whether x is a host array that `as_array` would round."""
-    if not (isinstance(x, np.ndarray | list | tuple) or hasattr(x, "columns")):
-        return False
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(x)):
-        return False
-    dtype = np.asarray(x).dtype
-    return not np.can_cast(dtype, working_dtype(dtype))
+def _subtract(array: np.ndarray, minus: np.ndarray, out: np.ndarray) -> np.ndarray:
+    """In pieces, so that nothing wide is as large as the array."""
+    if not (has_long_integers(array) and out.dtype == np.float64):
+        wide = np.result_type(array.dtype, np.float64)
+        return np.subtract(array, minus, out=out, dtype=wide)
+    modes: Any = [["readonly"], ["readonly"], ["writeonly"]]
+    flags: Any = ["external_loop", "buffered", "zerosize_ok"]
+    with np.nditer([array, minus, out], flags, modes) as pieces:
+        for integers, shift, difference in pieces:
+            high, low = split_integers(integers)
+            difference[...] = (high - shift) + low
+    return out
+
+
+def split_integers(array: Any) -> tuple[Any, Any]:
+    """Two parts that add up to the array, and each fit the float of its width."""
+    low = array & (2**11 - 1)
+    return array - low, low
+
+
+def would_round(array: np.ndarray) -> bool:
+    """Whether the array's working dtype is too narrow for its own."""
+    fits = np.can_cast(array.dtype, working_dtype(array.dtype))
+    return not fits or has_long_integers(array)  # NumPy holds that int64 fits float64
+
+
+def has_long_integers(array: Any) -> bool:
+    """Whether it holds integers with more digits than the float of their width."""
+    return array.dtype.kind in "iu" and array.dtype.itemsize >= 4
 
 
 def check_matrix_shape(name: str, shape: tuple[int, ...]) -> None:
@@ -90,32 +103,17 @@ def as_matrix(name: str, x: Any) -> Any:
     return array
 
 
-def _is_numeric(dtype: np.dtype) -> bool:
-    return dtype.kind in "biufc" or jnp.issubdtype(dtype, np.floating)
-
-
-def _from_frame(name: str, frame: Any) -> np.ndarray:
-    """A data frame's values. Mixed or nullable numeric columns arrive as objects."""
-    array = np.asarray(frame)
-    if array.dtype != object or not all(
-        getattr(dtype, "kind", "O") in "biuf" for dtype in frame.dtypes
-    ):
-        return array
-    if missing := int(frame.isna().to_numpy().sum()):
-        raise ValueError(
-            f"{name} has {missing} missing entries. Choose values for them, as with "
-            f"{name}.fillna(0)."
-        )
-    return array.astype(float)
-
-
-def canonical_rows(A: Any) -> Any:
+def canonical_rows(A: Any, name: str = "A") -> Any:
     """A SciPy matrix as CSR, with duplicates merged as `toarray` merges them."""
-    check_matrix_shape("A", A.shape)
+    check_matrix_shape(name, A.shape)
     if A.ndim > 2:
-        raise ValueError(f"A SciPy sparse A must be 2-D, but its shape is {A.shape}.")
+        raise ValueError(
+            f"A SciPy sparse {name} must be 2-D, but its shape is {A.shape}."
+        )
     if max(*A.shape, A.nnz) >= 2**31 and not jax.config.read("jax_enable_x64"):
-        raise ValueError(f"A of shape {A.shape} needs jax_enable_x64 for its indices.")
+        raise ValueError(
+            f"{name} of shape {A.shape} needs jax_enable_x64 for its indices."
+        )
     A = A.tocsr()
     if not A.has_canonical_format:
         A = A.copy()

@@ -54,6 +54,13 @@ class Operand(abc.ABC):
         """The same matrix, with the work done that all of its products share."""
         return self
 
+    def _rebased(self) -> tuple["Operand", Array | None]:
+        """A − 1bᵀ and b, if A holds integers that its dtype would round; else A, None.
+
+        b is so near A's rows that the differences keep the digits of the spread.
+        """
+        return self, None
+
     def _shifted(self) -> tuple["Operand", Array]:
         """A − 1sᵀ, prepared, and a constant s that leaves no mean above its spread.
 

@@ -26,6 +26,7 @@ class Operator(Operand):
     compiled in, once for each function object. The arrays of a pytree such as
     `jax.tree_util.Partial(function, arrays)` are passed as arguments instead, so
     new values need no new compilation. Gradients reach the arrays either way.
+    NumPy arrays in such a pytree are not copied: each call sees their values then.
 
     Args:
         matmat: maps X, (n, j), to A @ X, (m, j).
@@ -71,6 +72,11 @@ class Operator(Operand):
     def dtype(self) -> np.dtype:
         """The dtype in which it is factored."""
         return self._static[1]
+
+    @property
+    def _calls_host(self) -> bool:
+        parts = self._static[3]
+        return any(x and getattr(x.value, "calls_host", False) for x in parts)
 
     def tree_flatten(self) -> tuple[list, tuple]:
         """Split it into arrays and the rest, for JAX."""

@@ -12,12 +12,12 @@ from jax import Array, lax
 from jax.core import Tracer
 
 from jaxqlp._base.contraction import matmul
-from jaxqlp._operands.centered import Centered, centered, column_moments
-from jaxqlp._operands.conversion import as_operand
+from jaxqlp._base.host_memory import on_device
+from jaxqlp._operands.centered import Centered, as_centered, column_moments, shifted
+from jaxqlp._operands.conversion import as_operand, host_entries, unrounded_operand
 from jaxqlp._operands.dense import Dense
-from jaxqlp._operands.host_arrays import is_wider_on_host
+from jaxqlp._operands.host_arrays import narrowed, would_round
 from jaxqlp._operands.interface import Operand
-from jaxqlp._operands.torch_tensors import without_torch
 
 
 class Origin(NamedTuple):
@@ -36,35 +36,33 @@ class Shifted(NamedTuple):
     @classmethod
     def towards(cls, X: Any, mean: Array) -> "Shifted":
         """X as the user holds it, shifted first if narrowing would round it."""
-        X = without_torch("X", X)
-        operand = as_operand(X, "X")
-        if isinstance(operand, Dense) and not is_wider_on_host(X):
-            return cls(operand, None)
+        operand = unrounded_operand("X", X)
+        entries = host_entries(operand)
+        if isinstance(operand, Dense) and (entries is None or not would_round(entries)):
+            return cls(operand if entries is None else as_operand(operand, "X"), None)
         fits = operand.shape[-1:] == mean.shape and operand.dtype == mean.dtype
         if not (isinstance(operand, Dense) and fits) or isinstance(mean, Tracer):
-            C: Any = centered(X)
+            C = as_centered("X", operand)
             return cls(C.matrix._arranged(), C.removed)
         # Not by X's own means, through which one bad row would spoil the others.
-        moved = np.asarray(X, np.result_type(mean.dtype, np.float64)) - np.asarray(mean)
-        removed = jnp.broadcast_to(mean, (*moved.shape[:-2], moved.shape[-1]))
-        return cls(as_operand(moved), removed)
+        moved = narrowed("X", operand.array, np.asarray(mean))
+        shape = (*moved.shape[:-2], moved.shape[-1])
+        return cls(Dense(moved), jnp.broadcast_to(on_device(mean), shape))
 
     def times(self, origin: Origin, W: Array) -> Array:
         """(X − origin) W for one matrix, which stays sparse if it is."""
-        removed = 0 if self.removed is None else self.removed.astype(W.dtype)
         mean, remainder = (x.astype(W.dtype) for x in origin)
         if isinstance(self.matrix, Dense):
-            rows = self.matrix.entries.astype(W.dtype) + (removed - mean)[None]
-            return matmul(rows - remainder[None], W)
-        matrix, shift = self.matrix._shifted()
-        offset = removed - mean + shift.astype(W.dtype) - remainder
+            removed: Any = 0 if self.removed is None else self.removed.astype(W.dtype)
+            return matmul(self.matrix.minus(mean - removed) - remainder[None], W)
+        matrix, removed, shift = shifted(*self)
+        offset = removed.astype(W.dtype) - mean + shift.astype(W.dtype) - remainder
         return matrix._times(W, lax.Precision.HIGHEST) + matmul(offset[None], W)
 
 
 def measure(C: Centered) -> tuple[Centered, Origin, Array | None]:
     """One matrix prepared for products, its means, and its centred columns' lengths."""
-    removed = 0 if C.removed is None else C.removed
-    matrix, shift = C.matrix._shifted()
+    matrix, removed, shift = shifted(C.matrix, C.removed)
     prepared = Centered(matrix, jnp.zeros_like(shift), is_prepared=True)
     rest, lengths = column_moments(prepared)
     mean = removed + (shift + rest)

@@ -50,8 +50,14 @@ class PartlyDense(Operand):
         rest = self.rest._is_below(bound)
         return None if rest is None else rest & self.dense._is_below(bound)
 
+    def _rebased(self) -> tuple[Operand, Array | None]:
+        dense, base = self.dense._rebased()
+        return (self, None) if base is None else self._moved(dense, base)
+
     def _shifted(self) -> tuple[Operand, Array]:
-        dense, shift = self.dense._shifted()
+        return self._moved(*self.dense._shifted())
+
+    def _moved(self, dense: Dense, shift: Array) -> tuple[Operand, Array]:
         shifts = jnp.zeros_like(shift, shape=self.shape[1]).at[self.full].set(shift)
         return dataclasses.replace(self, dense=dense), shifts
 

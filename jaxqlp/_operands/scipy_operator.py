@@ -1,6 +1,8 @@
 """SciPy's `LinearOperator`, the only operand that calls back to the host."""
 
+import functools
 import sys
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,11 +13,14 @@ from jax import Array
 from jaxqlp._operands.matrix_free import Operator
 
 
-def as_host_operator(A: Any) -> Operator | None:
-    """Wrap a SciPy `LinearOperator`; return None for anything else."""
+def is_linear_operator(A: Any) -> bool:
+    """Whether A is a SciPy `LinearOperator`. Whoever holds one has imported SciPy's."""
     scipy = sys.modules.get("scipy.sparse.linalg")
-    if not (scipy and isinstance(A, scipy.LinearOperator)):
-        return None
+    return scipy is not None and isinstance(A, scipy.LinearOperator)
+
+
+def as_host_operator(A: Any) -> Operator:
+    """Wrap a SciPy `LinearOperator`."""
     dtype = A.dtype
     if dtype is None:  # a subclass need not declare it
         dtype = A.matvec(np.zeros(A.shape[1])).dtype
@@ -25,8 +30,11 @@ def as_host_operator(A: Any) -> Operator | None:
 class _HostProduct:
     """X ↦ A X or Aᴴ X. Equal for one A, so that a second call compiles nothing."""
 
+    calls_host = True
+
     def __init__(self, A: Any, is_adjoint: bool) -> None:
         self.A, self.is_adjoint, self.key = A, is_adjoint, (id(A), is_adjoint)
+        self.multiply: Callable | None = None
 
     def __hash__(self) -> int:
         return hash(self.key)
@@ -36,13 +44,13 @@ class _HostProduct:
 
     def __call__(self, X: Array) -> Array:
         A, dtype = self.A, X.dtype
-        if self.is_adjoint:
-            _check_adjoint(A, dtype)
-        multiply = A.rmatmat if self.is_adjoint else A.matmat
+        wide = np.result_type(dtype, A.dtype or dtype)
+        multiply = self.multiply or _block_product(A, self.is_adjoint, wide)
+        self.multiply = multiply
 
         def on_host(words: Any) -> np.ndarray:
             block = np.array(words, order="C").view(dtype)[..., 0]
-            product = multiply(block.astype(np.result_type(dtype, A.dtype or dtype)))
+            product = multiply(block.astype(wide, copy=False))
             product = np.asarray(product).astype(dtype, order="C", casting="same_kind")
             return product[..., None].view(np.uint32)
 
@@ -56,12 +64,52 @@ class _HostProduct:
         return product.view(dtype)[..., 0] + jnp.zeros_like(X, shape=shape[:2])
 
 
-def _check_adjoint(A: Any, dtype: np.dtype) -> None:
-    """Fail while tracing, since an error inside a callback is hard to read."""
+def _block_product(A: Any, is_adjoint: bool, dtype: np.dtype) -> Callable:
+    """The way to multiply a block by A that works, found while tracing.
+
+    An error inside a callback is hard to read. And lacking a `matmat`, SciPy hands
+    `matvec` columns of shape (n, 1), on which one written for vectors may fail or, as
+    an FFT along the last axis does, be silently wrong.
+    """
+    name = "rmat" if is_adjoint else "mat"
+    by_block = getattr(A, name + "mat")
+    by_vectors = functools.partial(_each_column, getattr(A, name + "vec"))
+    probe = np.random.default_rng(0).random((A.shape[not is_adjoint], 1)).astype(dtype)
+    expected = _attempt(by_vectors, probe)
+    if isinstance(expected, Exception):
+        if isinstance(_attempt(by_block, probe), Exception):
+            raise _refusal(A, is_adjoint, expected) from expected
+        return by_block
+    # SciPy would loop too, and `weights * x` on a column would make an n×n array.
+    if getattr(A, f"_CustomLinearOperator__{name}mat_impl", by_block) is None:
+        return by_vectors
+    found = _attempt(by_block, probe)
+    if isinstance(found, Exception) or found.shape != expected.shape:
+        return by_vectors
+    with np.errstate(invalid="ignore"):  # A may hold NaN or infinity
+        differs = abs(found - expected).max() > 1e-3 * abs(expected).max()
+    return by_vectors if differs else by_block
+
+
+def _each_column(multiply: Callable, block: np.ndarray) -> np.ndarray:
+    return np.stack([multiply(x) for x in np.ascontiguousarray(block.T)], axis=1)
+
+
+def _attempt(multiply: Callable, block: np.ndarray) -> np.ndarray | Exception:
     try:
-        A.rmatmat(np.zeros((A.shape[0], 1), dtype))
-    except (NotImplementedError, TypeError) as error:
-        raise TypeError(
+        return np.asarray(multiply(block.copy()))
+    except Exception as error:  # the caller's code may raise anything
+        return error
+
+
+def _refusal(A: Any, is_adjoint: bool, error: Exception) -> Exception:
+    if is_adjoint and isinstance(error, NotImplementedError):
+        return TypeError(
             "This LinearOperator cannot multiply by its adjoint. Give it rmatvec or "
             "rmatmat; if it is Hermitian, pass rmatvec=matvec."
-        ) from error
+        )
+    return ValueError(
+        f"{'rmatvec' if is_adjoint else 'matvec'} of this LinearOperator of shape "
+        f"{A.shape} fails on a vector of length {A.shape[not is_adjoint]}, with "
+        f"{type(error).__name__}: {error}"
+    )

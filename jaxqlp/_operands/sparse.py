@@ -15,7 +15,11 @@ from jaxqlp._base.numerics import abs2, indices, safe_sqrt, times
 from jaxqlp._base.scaling import inverse_power
 from jaxqlp._kernels.scatter import Slots
 from jaxqlp._operands.dense import Dense
-from jaxqlp._operands.host_arrays import canonical_rows, working_dtype
+from jaxqlp._operands.host_arrays import (
+    canonical_rows,
+    has_long_integers,
+    working_dtype,
+)
 from jaxqlp._operands.interface import Operand
 from jaxqlp._operands.partly_dense import NEARLY_FULL, PartlyDense
 from jaxqlp._operands.presorted import presorted
@@ -88,14 +92,18 @@ class Sparse(Operand):
             return self
         rows = canonical_rows(matrix).astype(self.dtype, copy=False)
         arranged = presorted(rows, count)
+        if not all(isinstance(x, Array) for x in jax.tree.leaves(self)):
+            return arranged  # it shares the caller's memory, which the call must see
         is_placed = getattr(self.values, "committed", False)
         return jax.device_put(arranged, self.values.device if is_placed else None)
 
     def _on_host(self) -> Any:
-        """As SciPy's; or None for odd indices, which `Presorted` must never read."""
+        """As SciPy's; or None for indices or values that `Presorted` cannot take."""
         from scipy.sparse import coo_array, csr_array  # slow to import
 
         values, places = np.asarray(self.values), np.asarray(self.indices)
+        if has_long_integers(values) and np.any(values.astype(self.dtype) != values):
+            return None  # only `_rebased` keeps their last digits
         if values.dtype != bool:  # true stays true, however many times it is stored
             values = values.astype(self.dtype, copy=False)
         try:
@@ -114,24 +122,36 @@ class Sparse(Operand):
         return matrix if matrix.nnz else None  # SciPy does not check an empty one
 
     def _prepared(self) -> "_Routed":
-        return _Routed.of(self._entries(), self.sides)
+        return _Routed.of(self._entries(self.dtype), self.sides)
+
+    def _rebased(self) -> tuple[Operand, Array | None]:
+        if not has_long_integers(self.values):
+            return self, None
+        return self._partly_dense(self.values.dtype)._rebased()
 
     def _shifted(self) -> tuple[Operand, Array]:
+        return self._partly_dense(self.dtype)._shifted()
+
+    def _partly_dense(self, dtype: np.dtype) -> Operand:
+        """Prepared, with the columns that could be nearly full held in this dtype."""
         # As many columns as could be nearly full take about the entries' memory.
-        (m, n), entries = self.sides, self._entries()
+        (m, n), entries = self.sides, self._entries(dtype)
         values, rows, columns = entries
         width = min(int(len(values) / (NEARLY_FULL * m)), n)
         if not width:
-            return super()._shifted()
+            return self._prepared()
         counts = jnp.zeros_like(columns, shape=n).at[columns].add(1)
         full = lax.top_k(counts, width)[1]
         place = (
             jnp.full_like(full, width, shape=n).at[full].set(indices(width))[columns]
         )
+        held, others = (
+            jnp.where(x, values, 0) for x in (place < width, place == width)
+        )
         block = jnp.zeros_like(values, shape=(m, width))
-        dense = Dense(block.at[rows, place].add(values, mode="drop"))
-        rest = entries._replace(values=jnp.where(place == width, values, 0))
-        return PartlyDense(_Routed.of(rest, self.sides), dense, full)._shifted()
+        dense = Dense(block.at[rows, jnp.minimum(place, width - 1)].add(held))
+        rest = entries._replace(values=others.astype(self.dtype))
+        return PartlyDense(_Routed.of(rest, self.sides), dense, full)
 
     def _public_form(self) -> Any:
         from jax.experimental.sparse import BCOO, BCSR  # slow to import
@@ -140,18 +160,19 @@ class Sparse(Operand):
             return BCOO((self.values, self.indices), shape=self.shape)
         return BCSR((self.values, self.indices, self.row_starts), shape=self.shape)
 
-    def _entries(self) -> _Entries:
+    def _entries(self, dtype: np.dtype) -> _Entries:
         index = np.int32 if max(*self.sides, self.values.size) < 2**30 else int
         if self.row_starts is None:
             rows, columns = (self.indices[:, i].astype(index) for i in range(2))
         else:
             columns = self.indices.astype(index)
-            steps = jnp.zeros_like(columns).at[self.row_starts[1:]].add(1, mode="drop")
+            steps = jnp.zeros_like(columns, shape=len(columns) + 1)
+            steps = steps.at[self.row_starts[1:]].add(1, mode="drop")[:-1]
             rows = jnp.cumsum(steps, dtype=columns.dtype)
         inside = (rows < self.sides[0]) & (columns < self.sides[1])
         stored = self.values, rows, columns
         entries = _Entries(*(jnp.where(inside, x, jnp.zeros_like(x)) for x in stored))
-        entries = entries._replace(values=entries.values.astype(self.dtype))
+        entries = entries._replace(values=entries.values.astype(dtype))
         if self.values.dtype == bool:  # true, however many times it is stored
             entries = entries.merged()
             return entries._replace(values=jnp.minimum(entries.values, 1))
@@ -210,6 +231,7 @@ def _accumulate(values: Array, to: Slots, source: Slots, X: Array, size: int) ->
     chunk = min(max(_CHUNK // X.shape[1], 1), count)
 
     @jax.checkpoint  # or reverse mode would keep every gathered row
+    @jax.jit  # `checkify` fails on indexing that is directly inside a checkpoint
     def add(total: Array, start: Array) -> tuple[Array, None]:
         # The last chunk overlaps the one before it, which saves copying the entries.
         first = jnp.minimum(start, count - chunk)

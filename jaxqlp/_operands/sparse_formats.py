@@ -5,21 +5,28 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxqlp._operands.host_arrays import as_array, canonical_rows, check_matrix_shape
+from jaxqlp._base.host_memory import on_device
+from jaxqlp._operands.host_arrays import canonical_rows, check_matrix_shape
 from jaxqlp._operands.sparse import Sparse
 
 
-def as_sparse(A: Any) -> Sparse | None:
-    """Convert a SciPy or JAX sparse matrix; return None for anything else."""
+def is_sparse(A: Any) -> bool:
+    """Whether A is a SciPy sparse matrix, a BCOO or a BCSR."""
     # Whoever holds such a matrix has imported its module, so we need not.
     scipy, bcoo = map(sys.modules.get, ("scipy.sparse", "jax.experimental.sparse"))
-    if scipy and scipy.issparse(A):
-        A = canonical_rows(A)
-        return Sparse(as_array("A", A.data), A.indices, A.indptr, A.shape)
-    if not (bcoo and isinstance(A, bcoo.BCOO | bcoo.BCSR)):
-        return None
-    check_matrix_shape("A", A.shape)
-    if isinstance(A, bcoo.BCSR):
+    return bool(
+        (scipy and scipy.issparse(A)) or (bcoo and isinstance(A, bcoo.BCOO | bcoo.BCSR))
+    )
+
+
+def as_sparse(name: str, A: Any) -> Sparse:
+    """Convert a matrix that `is_sparse`. Its values keep their dtype."""
+    if hasattr(A, "tocsr"):
+        A = canonical_rows(A, name)
+        return Sparse(A.data, A.indices, A.indptr, A.shape)
+    check_matrix_shape(name, A.shape)
+    A = on_device(A)  # a restored one holds NumPy arrays
+    if hasattr(A, "indptr"):
         if (A.ndim, A.n_dense) == (2, 0):
             return Sparse(A.data, A.indices, A.indptr, A.shape)
         A = A.to_bcoo()

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxqlp._base.host_memory import on_device
+
 
 def is_tensor(x: Any) -> bool:
     """Whether x is a PyTorch tensor. Whoever holds one has imported PyTorch."""
@@ -52,5 +54,5 @@ def _sparse_matrix(name: str, tensor: Any) -> Any:
         return coo_array((values, tuple(places)), shape)
     from jax.experimental.sparse import BCOO
 
-    arrays: Any = values, places.T
+    arrays: Any = on_device((values, places.T))
     return BCOO(arrays, shape=shape)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
+from jax.experimental.sparse import BCOO
 from jax.sharding import NamedSharding
 from jax.sharding import PartitionSpec as P
 from scipy.sparse.linalg import aslinearoperator
@@ -74,6 +75,45 @@ def test_sparse_table_with_timestamps():
     result = jaxqlp.pca(KEY, scipy.sparse.csr_array(X), K, scale=True)
     assert_like_scikit_learn(result, X, scale=True)
     assert_transform_gives_the_scores(result, scipy.sparse.csr_array(X))
+
+
+@pytest.mark.parametrize(
+    ("hold", "integer", "base"),
+    [
+        (jnp.asarray, "int32", 1_700_000_000),
+        (jnp.asarray, "int32", -(2**31)),
+        (jnp.asarray, "uint32", 2**32 - 60),
+        (BCOO.fromdense, "int32", 1_700_000_000),
+        (np.asarray, "int32", 1_700_000_000),
+    ],
+)
+def test_integers_with_more_digits_than_float32(hold, integer, base):
+    X = (base + np.random.default_rng(0).integers(0, 60, (60, 8))).astype(integer)
+    result = jaxqlp.pca(KEY, hold(X), K, scale=True)
+    assert_like_scikit_learn(result, X, scale=True)
+    assert distance(result.transform(hold(X)), result.scores) < 1e-5
+    values = jaxqlp.rqlp(KEY, jaxqlp.centered(hold(X)), K).svd()[1]
+    assert distance(values, np.linalg.svdvals(X - X.mean(axis=0))) < 1e-5
+
+
+@pytest.mark.x64
+def test_integers_with_more_digits_than_float64():
+    steps = np.random.default_rng(0).integers(0, 60, (60, 8))
+    expected = np.linalg.svdvals(steps - steps.mean(axis=0))[:K]
+    for hold in (jnp.asarray, np.asarray):
+        result = jaxqlp.pca(KEY, hold(17 * 10**17 + steps), K)
+        assert distance(result.singular_values, expected) < 1e-12
+        assert (
+            distance(result.transform(hold(17 * 10**17 + steps)), result.scores) < 1e-12
+        )
+
+
+@pytest.mark.x64
+def test_int32_on_the_host_stays_in_float32():
+    X = (17 * 10**8 + np.random.default_rng(0).integers(0, 60, (60, 8))).astype("i4")
+    result = jaxqlp.pca(KEY, X, K, scale=True)
+    assert all(field.dtype == np.float32 for field in result)
+    assert_like_scikit_learn(result, X, scale=True)
 
 
 @slow

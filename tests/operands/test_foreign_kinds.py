@@ -63,6 +63,43 @@ def test_linear_operator_without_adjoint_or_dtype():
         jaxqlp.cpqr(aslinearoperator(A))
 
 
+class _OnVectors(LinearOperator):
+    def _matvec(self, x):
+        return np.einsum("ij,j", A, x)
+
+    def _rmatvec(self, y):
+        return np.einsum("ij,i", A, y)
+
+
+def _rolled(shift):
+    return lambda x: np.roll(x, shift, axis=-1)  # on a column, silently does nothing
+
+
+@pytest.mark.parametrize("kind", ["subclass", "functions", "composed", "silent"])
+def test_linear_operator_that_takes_no_columns(kind):
+    subclass = _OnVectors(np.float32, TALL)
+    functions = LinearOperator(TALL, subclass._matvec, subclass._rmatvec, dtype="f4")
+    roll = LinearOperator((60, 60), _rolled(1), _rolled(-1), dtype="f4")
+    operator, expected = {
+        "subclass": (subclass, A),
+        "functions": (functions, A),
+        "composed": (functions + subclass, 2 * A),
+        "silent": (roll @ aslinearoperator(A), np.roll(A, 1, axis=0)),
+    }[kind]
+    assert distance(product(jaxqlp.rqlp(KEY, operator, 3)), expected) < 1e-5
+
+
+def test_a_failing_linear_operator_is_named():
+    operator = LinearOperator(TALL, A.T.dot, A.T.dot, dtype="f4")
+    with pytest.raises(ValueError, match=r"^matvec .* length 40, with ValueError"):
+        jaxqlp.rqlp(KEY, operator, 3)
+
+
+def test_a_linear_operator_with_nan_gives_nan():
+    operator = aslinearoperator(np.where(A.max() == A, np.nan, A))
+    assert np.isnan(jaxqlp.rqlp(KEY, operator, 3).l_values).all()
+
+
 def test_import_loads_no_optional_library():
     heavy = "{'torch', 'sklearn', 'scipy.sparse'}"
     program = f"import sys, jaxqlp; print({heavy} & set(sys.modules))"
