@@ -21,6 +21,7 @@ def measured_lengths(operand: Operand) -> Array:
     width = min(n, _BLOCK)
 
     @jax.checkpoint  # or reverse mode would keep the whole matrix
+    @jax.jit  # `checkify` fails on indexing that is directly inside a checkpoint
     def lengths(chosen: Array) -> Array:
         return A.restore(column_norms(columns_of(A, chosen)))
 

@@ -10,9 +10,11 @@ from jax.typing import ArrayLike
 from jaxqlp._algorithms.result import FACTOR_LAYOUT, QLP
 from jaxqlp._base.checks import check_rank, check_tolerance
 from jaxqlp._base.dispatch import run
+from jaxqlp._base.host_memory import snapshot
 from jaxqlp._base.numerics import indices
 from jaxqlp._kernels.qlp import pivoted_qlp
 from jaxqlp._kernels.qr import Factors, pivoted_qr
+from jaxqlp._kernels.scatter import positions
 from jaxqlp._operands.conversion import as_dense
 from jaxqlp._operands.dense import Dense
 
@@ -43,7 +45,7 @@ class CPQR(NamedTuple):
             >>> int(jaxqlp.cpqr(jnp.ones((5, 3)), rtol=1e-5).rank)
             1
         """
-        diagonal = jnp.diagonal(self.R, axis1=-2, axis2=-1)
+        diagonal = snapshot(self.R.diagonal(axis1=-2, axis2=-1))
         return jnp.sum(diagonal.real > 0, axis=-1, dtype=jnp.int32)
 
 
@@ -109,9 +111,10 @@ def _lapack_order(pivots: Array, taken: Array, n: int) -> Array:
     too, the one that it displaced, and so on. Doubling follows these chains.
     """
     k = len(pivots)
-    displaced = indices(n).at[jnp.where(taken, pivots, n)].set(indices(k), mode="drop")
+    steps = positions(jnp.where(taken, pivots, n), n)
+    displaced = jnp.where(steps < 0, indices(n), steps)
     order = lax.fori_loop(0, k.bit_length(), lambda _, step: step[step], displaced)
-    return order.at[:k].set(jnp.where(taken, pivots, order[:k]))
+    return jnp.concatenate([jnp.where(taken, pivots, order[:k]), order[k:]])
 
 
 def _qlp(A: Dense, *, k: int) -> Factors:

@@ -18,6 +18,7 @@ from jaxqlp._base.numerics import (
     times,
 )
 from jaxqlp._kernels.remainders import Downdated, Scaled, Updated
+from jaxqlp._kernels.scatter import positions
 
 
 @partial(jax.jit, static_argnames="k")  # to be traced once per shape
@@ -37,8 +38,7 @@ def householder_qr(
         else for_platform(scaled, rtol, cpu=downdating, accelerator=updating)
     )
     place, row = place.real.astype(jnp.int32), indices(k)[:, None]
-    pivots = jnp.zeros_like(place, shape=k)
-    pivots = pivots.at[place].set(indices(len(place)), mode="drop")
+    pivots = jnp.maximum(positions(place, k), 0)
     Qt = _polish(_phase(diagonal[pivots])[:, None] * Qt)
     if rtol is not None:  # the step that found the tolerance met does not count
         place = jnp.where(_is_above(diagonal, rtol), place, k)
