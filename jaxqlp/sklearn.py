@@ -1,13 +1,18 @@
 """`jaxqlp.pca` as a scikit-learn estimator."""
 
+from collections.abc import Iterator
 from numbers import Integral, Real
 from typing import Any
 
 import jax
 import numpy as np
+import scipy.sparse
 
 import jaxqlp
-from jaxqlp._base.checks import check_choice, check_count
+from jaxqlp._base.checks import check_choice, check_count, check_tolerance
+from jaxqlp._operands.array_likes import on_host
+from jaxqlp._operands.host_arrays import canonical_rows
+from jaxqlp._operands.labels import is_frame
 
 try:
     from sklearn import decomposition
@@ -21,6 +26,15 @@ except ModuleNotFoundError as error:
 __all__ = ["PCA"]
 
 _ACCEPTED = {"accept_sparse": ("csr", "csc", "coo"), "dtype": (np.float64, np.float32)}
+_EXACT_SOLVERS = ("full", "covariance_eigh")
+_CHOICES = {
+    "copy": (False, True),
+    "whiten": (False, True),
+    "svd_solver": ("auto", "randomized", "arpack", *_EXACT_SOLVERS),
+    "power_iteration_normalizer": ("auto", "QR", "LU", "none"),
+}
+_BLOCK = 2**18  # entries of X that are copied at a time
+_FEWEST_ROWS = 64  # of such a block, or its products would be slow
 
 
 class PCA(decomposition.PCA):
@@ -33,9 +47,15 @@ class PCA(decomposition.PCA):
     Args:
         n_components: how many to keep; or, between 0 and 1, the share of the variance
             that they must explain; or None for min(samples, features).
-        whiten: scale the scores to unit variance.
+        copy: has no effect, since X is never overwritten.
+        whiten: scale the scores to unit variance. A component whose scores are only
+            rounding error gets scores of zero.
+        svd_solver: "full" and "covariance_eigh" sample every direction of a dense X,
+            which is exact. Otherwise the solver is `pca`'s randomized one.
+        tol: has no effect.
         n_oversamples: `pca`'s `p`, or "auto" for its default.
         iterated_power: `pca`'s `power_iters`, or "auto" for its default.
+        power_iteration_normalizer: has no effect.
         random_state: a seed, a `RandomState`, or None for NumPy's global one.
 
     Example:
@@ -45,21 +65,31 @@ class PCA(decomposition.PCA):
         ([5.0], (3, 1))
     """
 
-    svd_solver = "auto"  # the inherited tags read it
+    # For pickles that lack them.
+    copy, svd_solver, tol, power_iteration_normalizer = True, "auto", 0.0, "auto"
+    _null_components: Any = ()
 
     def __init__(
         self,
         n_components: float | None = None,
         *,
+        copy: bool = True,
         whiten: bool = False,
+        svd_solver: str = "auto",
+        tol: float = 0.0,
         n_oversamples: int | str = "auto",
         iterated_power: int | str = "auto",
+        power_iteration_normalizer: str = "auto",
         random_state: Any = None,
     ) -> None:
         self.n_components = n_components
+        self.copy = copy
         self.whiten = whiten
+        self.svd_solver = svd_solver
+        self.tol = tol
         self.n_oversamples = n_oversamples
         self.iterated_power = iterated_power
+        self.power_iteration_normalizer = power_iteration_normalizer
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any = None) -> "PCA":
@@ -74,24 +104,35 @@ class PCA(decomposition.PCA):
     def transform(self, X: Any) -> np.ndarray:
         """Return the scores, (samples, n_components), of X, (samples, features)."""
         check_is_fitted(self)
-        X = validate_data(self, X, reset=False, **_ACCEPTED)
-        # In NumPy, so that serving a new number of samples compiles nothing.
-        dtype, W = np.result_type(X.dtype, self.mean_.dtype), self.components_.T
-        if isinstance(X, np.ndarray):
-            scores = (X - self.mean_) @ W - self._mean_remainder @ W
-        else:
-            W = W.astype(np.float64)  # since the two terms cancel
-            scores = X @ W - self.mean_ @ W - self._mean_remainder @ W
-        return self._whitened(scores.astype(dtype, copy=False))
+        X = self._validated(X, reset=False)
+        return self._whitened(self._project(X, self.components_))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.array_api_support, tags.input_tags.sparse = False, True
         return tags
 
+    def _validated(self, X: Any, **options: Any) -> Any:
+        if not (is_frame(X) or scipy.sparse.issparse(X)):
+            X = on_host("X", X)  # scikit-learn would drop a mask
+        return validate_data(self, X, **options, **_ACCEPTED)
+
+    def _project(self, X: Any, components: np.ndarray) -> np.ndarray:
+        # In NumPy, so that serving a new number of samples compiles nothing.
+        dtype, W = np.result_type(X.dtype, self.mean_.dtype), components.T
+        if isinstance(X, np.ndarray):
+            scores = np.concatenate([B @ W for B in _centred_blocks(X, self.mean_)])
+            scores -= self._mean_remainder @ W
+        else:
+            W = W.astype(np.float64)  # since the two terms cancel
+            scores = X @ W - self.mean_ @ W - self._mean_remainder @ W
+        return scores.astype(dtype, copy=False)
+
     def _fit_scores(self, X: Any) -> np.ndarray:
-        check_choice("whiten", self.whiten, (False, True))
-        X = validate_data(self, X, ensure_min_samples=2, **_ACCEPTED)
+        for name, choices in _CHOICES.items():
+            check_choice(name, getattr(self, name), choices)
+        check_tolerance("tol", self.tol, np.float32)
+        X = self._validated(X, ensure_min_samples=2)
         result, k = self._decompose(X)
         self.n_components_, self.n_samples_ = k, X.shape[0]
         self.components_ = result.components[:k]
@@ -99,7 +140,8 @@ class PCA(decomposition.PCA):
         self.explained_variance_ = result.explained_variance[:k]
         self.explained_variance_ratio_ = result.explained_variance_ratio[:k]
         self.mean_, self._mean_remainder = result.mean, result.mean_remainder
-        self.noise_variance_ = self._mean_variance_left(min(X.shape) - k)
+        self.noise_variance_ = self._mean_variance_left(X)
+        self._null_components = self._find_null_components(X, result.scores)
         return result.scores[:, :k]
 
     def _decompose(self, X: Any) -> tuple[Any, int]:
@@ -107,6 +149,8 @@ class PCA(decomposition.PCA):
         wanted, limit = self.n_components, min(X.shape)
         key = jax.random.key(check_random_state(self.random_state).randint(2**31 - 1))
         p, power_iters = self._count("n_oversamples"), self._count("iterated_power")
+        if self.svd_solver in _EXACT_SOLVERS and isinstance(X, np.ndarray):
+            p, power_iters = limit, 0
 
         def solve(k: int) -> Any:
             with jax.enable_x64(X.dtype == np.float64):
@@ -134,15 +178,56 @@ class PCA(decomposition.PCA):
         value = getattr(self, name)
         return None if value == "auto" else check_count(name, value, 0)
 
-    def _mean_variance_left(self, directions: int) -> float:
-        variance = float(self.explained_variance_.sum())
-        share = float(self.explained_variance_ratio_.sum())
-        if not (directions and 0 < share < 1):
+    def _mean_variance_left(self, X: Any) -> float:
+        directions = min(X.shape) - self.n_components_
+        share = float(self.explained_variance_ratio_.sum(dtype=np.float64))
+        if not (directions and share > 0):
             return 0.0
-        return variance * (1 / share - 1) / directions
+        if 1 - share > np.finfo(X.dtype).eps ** (1 / 4):
+            explained = float(self.explained_variance_.sum(dtype=np.float64))
+            return explained * (1 / share - 1) / directions
+        # 1 − share has lost too many digits, so what is left must be measured.
+        mean = self.mean_.astype(np.float64) + self._mean_remainder
+        basis = np.linalg.qr(self.components_.T.astype(np.float64))[0]
+        return _squared_residual(X, mean, basis) / (X.shape[0] - 1) / directions
+
+    def _find_null_components(self, X: Any, scores: np.ndarray) -> np.ndarray:
+        """The indices of the components whose scores are rounding error.
+
+        Size alone cannot tell, since a column in small units can give a real component
+        below eps·σ₁. But rounding error comes out differently when computed again.
+        """
+        values = self.singular_values_
+        small = np.flatnonzero(values <= 100 * np.finfo(X.dtype).eps * values[0])
+        if not len(small):
+            return small
+        again = self._project(X, self.components_[small]).astype(np.float64)
+        change = np.linalg.norm(again - scores[:, small], axis=0)
+        # Centred, m samples span at most m − 1 directions.
+        return small[(change >= values[small] / 4) | (small == X.shape[0] - 1)]
 
     def _whitened(self, scores: np.ndarray) -> np.ndarray:
         if not self.whiten:
             return scores
-        deviations = np.sqrt(self.explained_variance_)
-        return scores / np.maximum(deviations, np.finfo(deviations.dtype).eps)
+        deviations = self.singular_values_ / (self.n_samples_ - 1) ** 0.5
+        deviations[deviations == 0] = np.inf
+        deviations[list(self._null_components)] = np.inf
+        return scores / deviations
+
+
+def _centred_blocks(X: np.ndarray, mean: np.ndarray) -> Iterator[np.ndarray]:
+    height = max(_BLOCK // X.shape[1], _FEWEST_ROWS)
+    return (X[top : top + height] - mean for top in range(0, len(X), height))
+
+
+def _squared_residual(X: Any, mean: np.ndarray, basis: np.ndarray) -> float:
+    """‖(X − mean)(I − B Bᵀ)‖² in float64, for an orthonormal basis B."""
+    m, n = X.shape
+    if isinstance(X, np.ndarray):
+        blocks = _centred_blocks(X, mean)
+        return float(sum(np.sum((B - B @ basis @ basis.T) ** 2) for B in blocks))
+    # The residual of a sparse matrix is dense, so take the projection from the whole.
+    rows = canonical_rows(X)
+    zeros = m - np.bincount(rows.indices, minlength=n)
+    total = np.sum((rows.data - mean[rows.indices]) ** 2) + zeros @ mean**2
+    return max(float(total - np.sum((rows @ basis - mean @ basis) ** 2)), 0.0)

@@ -1,11 +1,14 @@
 """`jaxqlp.sklearn.PCA` can stand in for scikit-learn's."""
 
 import pickle
+import tracemalloc
 
+import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
 from sklearn import decomposition
+from sklearn.datasets import load_breast_cancer
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
@@ -66,3 +69,68 @@ def test_pipeline_of_data_frames():
 def test_bad_n_components(n_components):
     with pytest.raises(ValueError, match="n_components"):
         PCA(n_components).fit(X)
+
+
+def test_takes_every_parameter_of_scikit_learns():
+    theirs = decomposition.PCA(2, svd_solver="randomized", copy=True, random_state=0)
+    ours = PCA(**theirs.get_params())
+    assert ours.get_params() == theirs.get_params()
+    assert distance(ours.fit_transform(X), theirs.fit_transform(X)) < 1e-12
+    for name in ("svd_solver", "copy", "tol", "power_iteration_normalizer"):
+        with pytest.raises((TypeError, ValueError), match=f"^{name} must"):
+            PCA(2, **{name: "other"}).fit(X)
+
+
+def test_the_full_solver_is_exact_on_a_flat_spectrum():
+    table = normal((90, 60), float)
+    ours = PCA(2, svd_solver="full", n_oversamples=0, iterated_power=0).fit(table)
+    theirs = decomposition.PCA(2, svd_solver="full").fit(table)
+    assert distance(ours.components_, theirs.components_) < 1e-10
+
+
+def test_a_pickle_without_the_newer_attributes():
+    model = PCA(2, whiten=True, random_state=0).fit(X)
+    for name in ("copy", "svd_solver", "tol", "power_iteration_normalizer"):
+        delattr(model, name)
+    del model._null_components
+    restored = pickle.loads(pickle.dumps(model))
+    expected = decomposition.PCA(2, whiten=True).fit_transform(X)
+    assert distance(restored.transform(X), expected) < 1e-12
+    assert distance(restored.fit_transform(X), expected) < 1e-12
+
+
+@pytest.mark.parametrize("size", [1e5, 1e-10])
+@pytest.mark.parametrize("distinct", [8, 4])
+def test_whitening_leaves_null_components_at_zero(size, distinct):
+    table, rank = size * np.resize(normal((distinct, 200)), (8, 200)), distinct - 1
+    U = np.linalg.svd(table - table.mean(axis=0, dtype=float))[0]
+    model = PCA(whiten=True, random_state=0)
+    for scores in (model.fit_transform(table), model.transform(table)):
+        assert distance(abs(scores[:, :rank]), abs(U[:, :rank]) * 7**0.5) < 1e-4
+        assert not scores[:, rank:].any()
+
+
+def test_whitening_keeps_a_real_component_in_small_units():
+    table = (X * [1, 1, 1, 1, 1e-6]).astype("f4")
+    scores = PCA(whiten=True, random_state=0).fit(table).transform(table)
+    assert np.allclose(scores.std(axis=0, ddof=1), 1, atol=1e-2)
+
+
+@pytest.mark.parametrize(
+    ("k", "hold"), [(10, np.asarray), (20, np.asarray), (20, scipy.sparse.csr_array)]
+)
+def test_noise_variance_far_below_the_total(k, hold):
+    table = load_breast_cancer().data.astype("f4")
+    expected = decomposition.PCA(k, svd_solver="full").fit(table.astype(float))
+    found = PCA(k, random_state=0).fit(hold(table))
+    assert found.noise_variance_ == pytest.approx(expected.noise_variance_, rel=1e-3)
+
+
+def test_transform_does_not_copy_the_table():
+    model, table = PCA(1, random_state=0).fit(X), normal((400_000, 5), float)
+    tracemalloc.start()
+    scores = model.transform(table)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 0.6 * table.nbytes
+    assert distance(scores, decomposition.PCA(1).fit(X).transform(table)) < 1e-12
