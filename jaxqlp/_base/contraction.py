@@ -1,27 +1,29 @@
 """Products whose long sums are accurate, in values and in gradients.
 
 Some of XLA's kernels add a product's terms in one sequence, which at a million terms
-loses up to 80,000 eps. Which kernel runs depends on shape, layout and dtype. And a
-product with a long free axis has a long sum in its transpose, out of the caller's
+loses up to 80,000 eps. Which kernel runs depends on shape, layout, dtype and processor.
+And a product with a long free axis has a long sum in its transpose, out of the caller's
 reach. So the product is a primitive: its transpose is itself, and its lowering splits
-a long sum into short runs.
+a long sum into short runs, or dithers it so that its rounding errors cancel.
 """
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial, reduce
 from string import ascii_letters
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxqlp._base.dispatch import varying_alike
-from jaxqlp._base.slabs import SHORT_SUM, SumSplit, split_of_sum
+from jaxqlp._base.numerics import epsilon
+from jaxqlp._base.slabs import PLAIN_SUM, SHORT_SUM, SumSplit, is_dithered, split_of_sum
 
 
 def matmul(*factors: Array) -> Array:
@@ -94,6 +96,14 @@ class _Labels(NamedTuple):
     def batch(self) -> list[str]:
         return [c for c in self.x if c in self.y and c in self.out]
 
+    @property
+    def free(self) -> list[str]:
+        """Those of x alone."""
+        return [c for c in self.x if c not in self.y]
+
+    def swapped(self) -> "_Labels":
+        return _Labels(self.y, self.x, self.out)
+
     def numbers(self) -> Any:
         """As `lax.dot_general` takes them."""
         return tuple(
@@ -103,8 +113,7 @@ class _Labels(NamedTuple):
 
     def natural(self) -> "_Labels":
         """With the result's axes in the order of `lax.dot_general`."""
-        free = [c for c in self.x + self.y if (c in self.x) != (c in self.y)]
-        return self._replace(out="".join(self.batch + free))
+        return self._replace(out="".join(self.batch + self.free + self.swapped().free))
 
     def arrange(self, product: Array) -> Array:
         """From the natural order to this one."""
@@ -118,8 +127,21 @@ def _dot(labels: _Labels, x: Array, y: Array, precision: lax.Precision) -> Array
     return labels.arrange(lax.dot_general(x, y, labels.numbers(), precision))
 
 
+def _aligned(z: Array, labels: str, target: str) -> Array:
+    """z with the target's axes. Those that only one of them has are of size one."""
+    kept = [c for c in target if c in labels]
+    z = z.squeeze([i for i, c in enumerate(labels) if c not in target])
+    z = z.transpose([[c for c in labels if c in target].index(c) for c in kept])
+    return jnp.expand_dims(z, [i for i, c in enumerate(target) if c not in labels])
+
+
 def _in_runs(
-    x: Array, y: Array, labels: _Labels, precision: lax.Precision, split: SumSplit
+    x: Array,
+    y: Array,
+    labels: _Labels,
+    precision: lax.Precision,
+    split: SumSplit,
+    on_cpu: bool,
 ) -> Array:
     """The product, as a compensated sum over slabs of a tree sum over their runs.
 
@@ -151,11 +173,18 @@ def _in_runs(
                 place = lax.broadcasted_iota(jnp.int32, z.shape, axis + 1)
                 z = jnp.where(place >= start - first, z, 0)
             pieces.append(unfold(z, axis + 1, -1, split.run))
-        runs = _dot(inner, pieces[0], pieces[1], precision)
-        return runs.sum([inner.out.index(c) for c in (shard, run)])
+        if not on_cpu:  # an accelerator's reductions are trees already
+            runs = _dot(inner, pieces[0], pieces[1], precision)
+            return runs.sum([inner.out.index(c) for c in (shard, run)])
+        runs, order = _without_transposing(inner, pieces[0], pieces[1], precision)
+        for axis in (order.index(c) for c in (run, shard) if c in order):
+            runs = _tree_sum(runs, axis)
+        return _aligned(runs, order, labels.out)
 
     def add(i: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
         total, lost = sums
+        if turns <= 32:  # too few to be worth more passes over the result
+            return total + partial_sum(i * slab), lost
         term = partial_sum(i * slab) + lost
         return total + term, term - ((total + term) - total)
 
@@ -165,26 +194,94 @@ def _in_runs(
     return lax.fori_loop(jnp.int32(0), jnp.int32(turns), add, (zero, zero))[0]
 
 
+def _without_transposing(
+    labels: _Labels, x: Array, y: Array, precision: lax.Precision
+) -> tuple[Array, str]:
+    """The product without its axes of size one, and the labels of those it has.
+
+    A CPU moves batch axes to the front by a copy, even if they are of size one or
+    nothing is summed.
+    """
+    sizes = dict(zip(labels.x + labels.y, x.shape + y.shape, strict=True))
+    kept = _Labels(*("".join(c for c in side if sizes[c] != 1) for side in labels))
+    if kept.summed:
+        return _dot(kept, x.squeeze(), y.squeeze(), precision), kept.out
+    order = "".join(dict.fromkeys(kept.x + kept.y if kept.free else kept.y))
+    return _aligned(x, labels.x, order) * _aligned(y, labels.y, order), order
+
+
+def _tree_sum(x: Array, axis: int) -> Array:
+    """`x.sum(axis, keepdims=True)`, in runs of runs.
+
+    XLA would merge nested reductions into one sequence, but leaves windows apart.
+    """
+    window = [SHORT_SUM if i == axis else 1 for i in range(x.ndim)]
+    while x.shape[axis] > SHORT_SUM:
+        x = lax.reduce_window(x, np.zeros((), x.dtype), lax.add, window, window, "SAME")
+    return x.sum(axis, keepdims=True)
+
+
+def _dithered(x: Array, labels: _Labels, times_y: Callable[[Array], Array]) -> Array:
+    """`times_y(x)` in one piece, as (x + c gᵀ) y − c (gᵀ y), for fixed noise g.
+
+    Equal terms all round the same way, so n of them lose O(n) eps. Noise above the
+    last digit of the partial sums makes their errors independent, which leaves O(√n)
+    in any order of summation. gᵀ y takes only one more row of x.
+    """
+    free = max(labels.free, key=lambda c: x.shape[labels.x.index(c)])
+    across, along = labels.x.index(free), [labels.x.index(c) for c in labels.summed]
+    shape, info = [x.shape[i] for i in along], jnp.finfo(x.dtype)
+
+    sizes = abs(x.real) + abs(x.imag) if jnp.iscomplexobj(x) else abs(x)
+    norms = sizes.sum(along, keepdims=True)
+    # A sparse row has a short sum, and one that selects entries of y stays exact.
+    is_long = jnp.sign(sizes).sum(along, keepdims=True) > PLAIN_SUM
+    is_in_range = (norms > info.tiny / info.eps**2) & jnp.isfinite(norms)
+    norms = jnp.where(is_long & is_in_range, norms, 0)
+    # Scaled like x's largest row, gᵀ y is in range whenever ‖x‖ ‖y‖ is.
+    scale = norms.max(across, keepdims=True) / math.prod(shape)
+    # No partial sum exceeds norms · max|y|, so this is well above its last digit.
+    c = 64 * epsilon(x) * (norms / jnp.where(scale > 0, scale, 1))
+
+    # Real noise would leave the imaginary parts' errors alike.
+    real, imaginary = np.random.default_rng(0).uniform(-1, 1, (2, *shape))
+    g = jnp.asarray(real + 1j * imaginary if jnp.iscomplexobj(x) else real, x.dtype)
+    amplitudes = jnp.concatenate([c * scale, scale], across).astype(x.dtype)
+    x = jnp.pad(x, [(0, int(i == across)) for i in range(x.ndim)])
+    x += amplitudes * _aligned(g, "".join(labels.summed), labels.x)
+    product, gy = jnp.split(times_y(x), [c.shape[across]], labels.out.index(free))
+    return product - _aligned(c, labels.x, labels.out).astype(x.dtype) * gy
+
+
 def _lower(
-    context: Any, x: Any, y: Any, *, labels: _Labels, precision: lax.Precision
+    context: Any,
+    x: Any,
+    y: Any,
+    *,
+    labels: _Labels,
+    precision: lax.Precision,
+    on_cpu: bool = False,
 ) -> Any:
     avals = context.avals_in
     sizes = dict(zip(labels.x + labels.y, avals[0].shape + avals[1].shape, strict=True))
     rows, columns = (
-        math.prod(sizes[c] for c in mine if c not in theirs)
-        for mine, theirs in ((labels.x, labels.y), (labels.y, labels.x))
+        math.prod(sizes[c] for c in side.free) for side in (labels, labels.swapped())
     )
-    split = split_of_sum(
-        max((sizes[c] for c in labels.summed), default=1),
-        rows,
-        columns,
-        context.module_context,
-    )
+    lengths = [sizes[c] for c in labels.summed]
+    # Narrower types are added in float32, and splitting would only round them more.
+    on_cpu &= avals[0].dtype.name in ("float32", "float64", "complex64", "complex128")
+    dot = partial(_dot, labels, precision=precision)
 
     def product(x: Array, y: Array) -> Array:
+        if on_cpu and is_dithered(math.prod(lengths), rows, columns):
+            if rows < columns:
+                return _dithered(x, labels, lambda x: dot(x, y))
+            return _dithered(y, labels.swapped(), lambda y: dot(x, y))
+        terms = max(lengths, default=1)
+        split = split_of_sum(terms, rows, columns, context.module_context, on_cpu)
         if split is None:
-            return _dot(labels, x, y, precision)
-        return _in_runs(x, y, labels, precision, split)
+            return dot(x, y)
+        return _in_runs(x, y, labels, precision, split, on_cpu)
 
     return mlir.lower_fun(product, multiple_results=False)(context, x, y)
 
@@ -242,6 +339,7 @@ _contract_p = Primitive("accurate_product")
 _contract_p.def_impl(_evaluate)
 _contract_p.def_abstract_eval(_abstract)
 mlir.register_lowering(_contract_p, _lower)
+mlir.register_lowering(_contract_p, partial(_lower, on_cpu=True), platform="cpu")
 ad.defjvp(
     _contract_p,
     lambda dx, _, y, **parameters: _contract_p.bind(dx, y, **parameters),

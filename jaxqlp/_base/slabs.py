@@ -14,7 +14,11 @@ from jax.interpreters import mlir
 
 from jaxqlp._base.numerics import indices
 
-SHORT_SUM = 128  # no kernel can lose much on this many terms
+# Added in one sequence, n equal terms lose up to n/8 eps. A CPU's kernels may split a
+# sum further, but each processor's do so differently, so nothing here counts on that.
+SHORT_SUM = 128
+PLAIN_SUM = 512  # the most that is left to a wide product's kernel, for speed
+_DITHERED_SUM = 2**16  # n independent errors come to √n/8 eps
 
 
 class SumSplit(NamedTuple):
@@ -25,22 +29,52 @@ class SumSplit(NamedTuple):
     run: int  # terms that are added in sequence
 
 
-def split_of_sum(terms: int, rows: int, columns: int, module: Any) -> SumSplit | None:
-    """For a rows×columns product, in a module being lowered. None if it needs none.
+def is_dithered(terms: int, rows: int, columns: int) -> bool:
+    """Whether a CPU should dither a rows×columns product, and not split its sum.
 
-    The CPU's kernels for wide products split their sums themselves, into runs of about
-    512. Those for thin ones do so into longer runs, or not at all.
+    Splitting copies both operands, which can double the time of a lopsided product.
+    Dithering touches only the thin one.
     """
+    return (
+        _is_wide(rows, columns)
+        and _is_lopsided(rows, columns)
+        and PLAIN_SUM < terms <= _DITHERED_SUM
+    )
+
+
+def split_of_sum(
+    terms: int, rows: int, columns: int, module: Any, on_cpu: bool
+) -> SumSplit | None:
+    """For a rows×columns product, in a module being lowered. None if it needs none."""
     thin, wide = sorted((rows, columns))
-    on_cpu = tuple(module.platforms) == ("cpu",)
-    is_blocked = thin > 1 and (columns >= 96 or (wide >= 96 and thin >= 16))
-    if terms <= (2**16 if is_blocked or not on_cpu else 192 if thin > 1 else SHORT_SUM):
+    slab = 2 ** (20 if on_cpu else 26) // max(wide, 1)
+    if not on_cpu:
+        plain = 2**16
+        run = 1 if thin == 1 else SHORT_SUM if thin < 16 or wide < 96 else 2048
+    elif thin == 1:
+        plain, run = SHORT_SUM, 1
+    elif not _is_wide(rows, columns):
+        plain, run = 192, SHORT_SUM
+    else:
+        plain, run = PLAIN_SUM, 2 * SHORT_SUM
+        if not _is_lopsided(rows, columns):  # a stack of runs would be transposed
+            slab = run
+    if terms <= plain or not thin:
         return None
-    run = 1 if thin == 1 else SHORT_SUM if thin < 16 or wide < 96 else 2048
     shards = math.gcd(terms, _device_count(module))
     length = terms // shards
     run = -(-length // -(-length // run))  # as even as they can be
-    return SumSplit(shards, max(2 ** (20 if on_cpu else 26) // wide, run), run)
+    return SumSplit(shards, max(slab, run), run)
+
+
+def _is_wide(rows: int, columns: int) -> bool:
+    """Whether a CPU multiplies so fast in one piece that short runs would cost much."""
+    thin, wide = sorted((rows, columns))
+    return thin > 1 and (columns >= 96 or (wide >= 96 and thin >= 16))
+
+
+def _is_lopsided(rows: int, columns: int) -> bool:
+    return max(rows, columns) >= 2 * min(rows, columns)
 
 
 def in_place(update: Callable[[Array], Array], rows: Array) -> Array:

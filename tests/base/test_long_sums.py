@@ -1,5 +1,7 @@
 """Sums along a million rows, against float64, in code compiled as users compile it."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,7 +9,8 @@ import pytest
 import scipy.sparse
 
 import jaxqlp
-from jaxqlp._base.contraction import contract
+from jaxqlp._base import contraction
+from jaxqlp._base.contraction import contract, gram, matmul
 from jaxqlp._operands.conversion import as_operand
 from tests.helpers import (
     KEY,
@@ -43,6 +46,99 @@ def test_equal_terms_at_every_width_and_layout(dtype):
             assert np.sqrt(np.mean(abs(np.asarray(found) / exact - 1) ** 2)) < 50 * eps(
                 x
             ), (terms, a, b)
+
+
+def dot_in_sequence(labels, x, y, precision):
+    """The worst kernel that a processor could have."""
+    (long,) = labels.summed
+    spec = f"{labels.x},{labels.y}->{labels.out}".replace(long, "")
+    xs, ys = (
+        jnp.moveaxis(x, labels.x.index(long), 0),
+        jnp.moveaxis(y, labels.y.index(long), 0),
+    )
+
+    def add(total, pair):
+        return total + jnp.einsum(spec, *pair), None
+
+    zero = jnp.zeros_like(jnp.einsum(spec, xs[0], ys[0]))
+    return jax.lax.scan(add, zero, (xs, ys))[0]
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex64])
+@pytest.mark.parametrize(
+    ("terms", "a", "b"),
+    [(512, 16, 96), (4096, 97, 97), (2000, 16, 96), (2**16, 96, 16), (70_001, 16, 96)],
+)
+def test_equal_terms_need_no_help_from_the_kernel(terms, a, b, dtype, monkeypatch):
+    monkeypatch.setattr(contraction, "_dot", dot_in_sequence)
+    u, v = normal(a, dtype), normal(b, dtype, seed=1)
+    x, y = np.tile(u, (terms, 1)), np.tile(v, (terms, 1))
+    found = optimised_jit(lambda x, y: contract("ka,kb->ab", x, y))(x, y)
+    errors = np.asarray(found) / (terms * np.outer(u.astype(np.clongdouble), v)) - 1
+    assert np.sqrt(np.mean(abs(errors) ** 2)) < 50 * eps(x)
+
+
+@pytest.mark.parametrize(("a", "b"), [(1, 1), (1, 16), (3, 3), (16, 200)])
+def test_no_long_reduction_is_left_to_the_kernel(a, b):
+    x, y = (jax.ShapeDtypeStruct((size, M), "f4") for size in (a, b))
+    text = jax.jit(gram).lower(x, y).as_text()
+    pattern = r"stablehlo.reduce\(.* dimensions = \[(\d)\] : \(tensor<(\S+)xf32>"
+    lengths = [int(s.split("x")[int(i)]) for i, s in re.findall(pattern, text)]
+    assert len(lengths) == text.count("stablehlo.reduce(") > 0
+    assert max(lengths) <= 128
+
+
+@pytest.mark.parametrize(
+    ("spec", "sizes"),
+    [
+        ("ak,kb->ab", dict(a=3, b=100, k=1001)),
+        ("bk,ka->ab", dict(a=16, b=100, k=1001)),
+        ("cka,bck->abc", dict(a=3, b=100, c=2, k=1001)),
+        ("cak,kb->bca", dict(a=3, b=100, c=5, k=1001)),
+        ("kac,cbk->ab", dict(a=3, b=100, c=5, k=301)),
+        ("kca,cbk->cab", dict(a=97, b=100, c=2, k=1001)),
+        ("kca,cbk->cab", dict(a=1, b=5, c=2, k=1001)),
+        ("kbc,ack->ab", dict(a=1, b=5, c=2, k=1001)),
+        ("bk,k->b", dict(b=1100, k=1001)),
+        ("ak,kb->ab", dict(a=0, b=100, k=1001)),
+    ],
+)
+def test_any_arrangement_of_axes(spec, sizes):
+    x, y = (
+        normal([sizes[c] for c in side], np.complex64, seed)
+        for seed, side in enumerate(spec.split("->")[0].split(","))
+    )
+    exact = np.einsum(spec, widen(x), widen(y))
+    found = np.asarray(contract(spec, x, y))
+    assert found.shape == exact.shape
+    assert np.linalg.norm(found - exact) <= 20 * eps(x) * np.linalg.norm(exact)
+
+
+def test_dithering_keeps_rows_apart():
+    x, y = normal((8, 2000)), normal((2000, 100), seed=1)
+    x[:4] *= np.float32([[1e30], [1], [1e-20], [1e-32]])
+    x[4, 0], x[5, 0], x[6], x[7] = np.nan, np.inf, 0, np.arange(2000) == 5
+    found = np.asarray(optimised_jit(matmul)(x, y))
+    for row, exact in zip(found[:4], widen(x[:4]) @ widen(y), strict=True):
+        assert distance(row, exact) < 20 * eps(x)
+    assert not np.isfinite(found[4:6]).any()
+    assert not found[6].any() and (found[7] == y[5]).all()
+
+
+def test_a_gram_matrix_of_few_digits_is_exact():
+    """The polishing of Householder's Q needs this."""
+    X = np.round(8 * normal((100, 2000)))
+    assert (np.asarray(optimised_jit(gram)(X)) == widen(X) @ widen(X).T).all()
+
+
+def test_power_iterations_on_equal_columns():
+    A = np.float32(np.outer(normal(600), np.ones(4096)))
+    assert_exact(optimised_jit(lambda A: jaxqlp.lowrank(KEY, A, 16))(A), A)
+
+
+def test_cpqr_of_one_hot_rows():
+    A = one_hot(M, 3)
+    assert_exact(optimised_jit(jaxqlp.cpqr)(A), A)
 
 
 @pytest.mark.parametrize("n", [2, 3, 8, 17])
