@@ -20,6 +20,9 @@ from jaxqlp._base.dispatch import varying_alike
 from jaxqlp._base.numerics import abs2, adjoint, epsilon, indices, noise_level, times
 from jaxqlp._base.scaling import unit_scale
 
+# In eps, and over twice the 100 by which rounding may move each of two equal entries.
+_TIE = 512
+
 
 class SVD(NamedTuple):
     """M = U Σ Vᴴ / scale, with Σ near one in size and `scale` a power of two."""
@@ -76,7 +79,8 @@ def _clusters(s: Array) -> Array:
 def peak_phases(X: Array) -> Array:
     """The phase of each column's largest entry, 1×n. Ties go to the first."""
     sizes = lax.stop_gradient(abs2(X))
-    is_peak = sizes >= (1 - 64 * epsilon(X)) * jnp.max(sizes, axis=0, keepdims=True)
+    threshold = (1 - _TIE * epsilon(X)) ** 2
+    is_peak = sizes >= threshold * jnp.max(sizes, axis=0, keepdims=True)
     first = lax.argmax(is_peak, 0, jnp.int32)[None]
     peaks = jnp.sum(
         jnp.where(indices(len(X))[:, None] == first, X, 0), 0, keepdims=True

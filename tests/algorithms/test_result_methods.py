@@ -18,6 +18,7 @@ from tests.helpers import (
     best_rank,
     distance,
     normal,
+    optimised_jit,
     product,
     widen,
     with_spectrum,
@@ -148,6 +149,21 @@ def test_of_equal_peaks_the_first_is_positive():
     A = np.float32(np.outer(normal(60), np.tile([-1, 1], 20)))
     for key in jax.random.split(KEY, 8):
         assert jaxqlp.rqlp(key, A, 8).svd()[2][0, 0] > 0
+
+
+def test_a_tie_survives_the_rounding_of_any_key():
+    A = np.float32(np.outer(normal(60), np.tile([-1, 1], 20)))
+    first = optimised_jit(lambda key, A: jaxqlp.rqlp(key, A, 8).svd()[2][0, 0])
+    assert all(first(key, A) > 0 for key in jax.random.split(KEY, 40))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_tie_is_wider_than_the_promised_rounding(dtype):
+    def first(spread):
+        row = np.array([[spread - 1, 1 + spread]], dtype)
+        return jaxqlp.qlp(row).svd()[2][0, 0]
+
+    assert first(100 * np.finfo(dtype).eps) > 0 > first(1000 * np.finfo(dtype).eps)
 
 
 def test_solve_at_the_ends_of_the_range():
