@@ -66,7 +66,8 @@ class Runner(Interpreter):
                 [args] = structure.unflatten(fresh.values())
                 return bind(eqn, list(map(form, args, eqn.invars)))
 
-            return jax.jvp(dense, *([x[i] for i in moving] for x in (leaves, dots)))
+            point, direction = ([x[i] for i in moving] for x in (leaves, dots))
+            return jax.jvp(dense, point, direction)
 
         call.defjvp(rule, symbolic_zeros=True)
         return call(args)
