@@ -19,14 +19,14 @@ from jaxqlp._algorithms.rqlp import rqlp
 from jaxqlp._algorithms.stream import Stream
 from jaxqlp._base.public_names import publish as _publish
 from jaxqlp._models.calibration.calibrate import calibrate
-from jaxqlp._models.compress import compress
-from jaxqlp._models.containers import decompress
-from jaxqlp._models.factored import factored, fallbacks
-from jaxqlp._models.factored_weight import FactoredWeight
-from jaxqlp._models.low_rank import LowRank
+from jaxqlp._models.calibration.weight_use import WeightUse
+from jaxqlp._models.fitting.compress import compress
+from jaxqlp._models.frameworks.containers import decompress
 from jaxqlp._models.storage import load, save
 from jaxqlp._models.summary import summary
-from jaxqlp._models.weight_use import WeightUse
+from jaxqlp._models.weights.factored import factored, fallbacks
+from jaxqlp._models.weights.factored_weight import FactoredWeight
+from jaxqlp._models.weights.low_rank import LowRank
 from jaxqlp._operands.centered import centered
 from jaxqlp._operands.matrix_free import Operator
 

@@ -13,11 +13,11 @@ try:
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError("jaxqlp.nnx needs Flax: pip install flax") from error
 
-from jaxqlp._models.flax.graph import nodes_of, variables_of
-from jaxqlp._models.flax.low_rank_linear import LowRankLinear
-from jaxqlp._models.flax.running import _new_factored, factored  # noqa: F401
-from jaxqlp._models.flax.surgery import weights_of, with_weights
-from jaxqlp._models.flax.variables import FactoredVariable
+from jaxqlp._models.frameworks.flax.graph import nodes_of, variables_of
+from jaxqlp._models.frameworks.flax.low_rank_linear import LowRankLinear
+from jaxqlp._models.frameworks.flax.running import _new_factored, factored  # noqa: F401
+from jaxqlp._models.frameworks.flax.surgery import weights_of, with_weights
+from jaxqlp._models.frameworks.flax.variables import FactoredVariable
 
 __all__ = ["FactoredVariable", "LowRankLinear", "calibrate", "compress", "factored"]
 

@@ -1,4 +1,5 @@
-"""Compression of parameter trees, free of any neural-network library.
+"""Compression of parameter trees. Only `frameworks` knows a neural-network library.
 
-It may import every other folder. The public submodules add Flax and Optax on top.
+From the bottom up: `parameters`, `tracing`, `weights`, `frameworks`, `calibration`,
+and on those `fitting`, `storage`, `quantize` and `summary`.
 """

@@ -9,9 +9,9 @@ import numpy as np
 from jaxqlp._models.calibration.batches import Batch
 from jaxqlp._models.calibration.program import Model, Program
 from jaxqlp._models.calibration.survey import survey
-from jaxqlp._models.containers import weights_of, with_weights
-from jaxqlp._models.factored_weight import is_compressed
-from jaxqlp._models.selection import is_matrix, path_name
+from jaxqlp._models.frameworks.containers import weights_of, with_weights
+from jaxqlp._models.parameters.selection import is_matrix, path_name
+from jaxqlp._models.weights.factored_weight import is_compressed
 from jaxqlp._operands.host_arrays import common_dtype
 
 

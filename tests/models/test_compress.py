@@ -13,7 +13,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jaxqlp
 from jaxqlp import LowRank
-from jaxqlp._models.budget import Offer, by_error
+from jaxqlp._models.fitting.budget import Offer, by_error
 from tests.helpers import (
     KEY,
     assert_close,

@@ -10,7 +10,7 @@ import numpy as np
 from jax.extend.core import valid_jaxtype
 
 from jaxqlp._base.trees import is_array
-from jaxqlp._models.selection import path_name
+from jaxqlp._models.parameters.selection import path_name
 
 
 class Batch(NamedTuple):

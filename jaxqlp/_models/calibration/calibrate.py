@@ -13,10 +13,10 @@ from jaxqlp._models.calibration import notices
 from jaxqlp._models.calibration.batches import Batch
 from jaxqlp._models.calibration.calibrator import Calibrator, Sums, accumulated
 from jaxqlp._models.calibration.program import Model
-from jaxqlp._models.placement import is_traced
-from jaxqlp._models.progress import Progress
-from jaxqlp._models.selection import Where
-from jaxqlp._models.weight_use import WeightUse, sampled_entries
+from jaxqlp._models.calibration.weight_use import WeightUse, sampled_entries
+from jaxqlp._models.parameters.placement import is_traced
+from jaxqlp._models.parameters.progress import Progress
+from jaxqlp._models.parameters.selection import Where
 
 
 def calibrate(

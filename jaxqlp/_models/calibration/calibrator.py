@@ -19,7 +19,7 @@ from jaxqlp._models.calibration.probes import loss_gradient, random_signs
 from jaxqlp._models.calibration.program import Model, Program
 from jaxqlp._models.calibration.recorder import Recorder, blank_state
 from jaxqlp._models.calibration.survey import Survey, multiplied_paths, survey
-from jaxqlp._models.placement import whole
+from jaxqlp._models.parameters.placement import whole
 
 
 class Sums(NamedTuple):

@@ -25,8 +25,8 @@ from jaxqlp._models.calibration.padding import runs_over_marks
 from jaxqlp._models.calibration.plan import Use
 from jaxqlp._models.calibration.program import Program, inputs_read
 from jaxqlp._models.calibration.watching import Side, Watched, Watcher
-from jaxqlp._models.placement import whole
-from jaxqlp._models.selection import some
+from jaxqlp._models.parameters.placement import whole
+from jaxqlp._models.parameters.selection import some
 from jaxqlp._models.tracing.interpreter import trace
 from jaxqlp._models.tracing.sources import Place, axes_in
 

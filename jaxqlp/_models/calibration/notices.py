@@ -6,7 +6,7 @@ from jaxqlp._models.calibration.masks import REMEDY
 from jaxqlp._models.calibration.pieces import MOST_PIECES
 from jaxqlp._models.calibration.plan import Plan
 from jaxqlp._models.calibration.survey import Survey
-from jaxqlp._models.selection import is_named_as_vector, some
+from jaxqlp._models.parameters.selection import is_named_as_vector, some
 
 STATIONARY_LOSS = (
     "The loss has no gradient at these weights, beyond rounding noise. It is constant "

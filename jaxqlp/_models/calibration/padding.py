@@ -23,7 +23,7 @@ from jaxqlp._models.calibration.marks import (
     spread,
     unmarked,
 )
-from jaxqlp._models.placement import on_mesh, varying_over, whole
+from jaxqlp._models.parameters.placement import on_mesh, varying_over, whole
 from jaxqlp._models.tracing.control_flow import CONTROL_FLOW, layered
 from jaxqlp._models.tracing.interpreter import Interpreter, source_of
 from jaxqlp._models.tracing.sources import Place, axes_in

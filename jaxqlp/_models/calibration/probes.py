@@ -17,7 +17,7 @@ from jaxqlp._base.dispatch import spec_of
 from jaxqlp._base.numerics import scrambled
 from jaxqlp._base.trees import is_array
 from jaxqlp._models.calibration.marks import PADDING
-from jaxqlp._models.placement import placed, whole
+from jaxqlp._models.parameters.placement import placed, whole
 
 _FEWEST_TO_CENTRE = 8
 _LEAST_NUDGE = 1e-4  # relative; what rounding adds up to in a deep float32 model

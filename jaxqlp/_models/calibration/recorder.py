@@ -38,7 +38,7 @@ from jaxqlp._models.calibration.pieces import Tape, fingerprints, written
 from jaxqlp._models.calibration.plan import Plan, Use
 from jaxqlp._models.calibration.program import Program
 from jaxqlp._models.calibration.watching import Side, Watched, Watcher
-from jaxqlp._models.placement import on_mesh, varying_over, whole
+from jaxqlp._models.parameters.placement import on_mesh, varying_over, whole
 from jaxqlp._models.tracing.interpreter import bind, form
 from jaxqlp._models.tracing.views import is_view
 from jaxqlp._operands.host_arrays import common_dtype

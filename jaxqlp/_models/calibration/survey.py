@@ -13,7 +13,7 @@ from jaxqlp._models.calibration.grams import Layout, piece_axes
 from jaxqlp._models.calibration.plan import Use
 from jaxqlp._models.calibration.program import Program
 from jaxqlp._models.calibration.watching import Side, Watched, Watcher
-from jaxqlp._models.selection import is_named_as_vector
+from jaxqlp._models.parameters.selection import is_named_as_vector
 from jaxqlp._models.tracing.interpreter import is_lookup, source_of
 from jaxqlp._models.tracing.views import View
 

@@ -14,7 +14,7 @@ from jaxqlp._models.calibration.marks import PADDING, REAL, pooled, spread
 from jaxqlp._models.calibration.padding import PaddingFollower
 from jaxqlp._models.calibration.plan import Use
 from jaxqlp._models.calibration.program import Program
-from jaxqlp._models.placement import placed, whole
+from jaxqlp._models.parameters.placement import placed, whole
 from jaxqlp._models.tracing.interpreter import (
     Contraction,
     Site,

@@ -8,7 +8,7 @@ import os
 from pathlib import Path
 from typing import Any
 
-from jaxqlp._models.containers import weights_of, with_weights
+from jaxqlp._models.frameworks.containers import weights_of, with_weights
 from jaxqlp._models.storage import manifest
 from jaxqlp._models.storage.archive import Archive, write_archive
 from jaxqlp._models.storage.errors import refusing_damage

@@ -7,8 +7,8 @@ import math
 
 import numpy as np
 
-from jaxqlp._models.factored_weight import Compressed
-from jaxqlp._models.low_rank import LowRank
+from jaxqlp._models.weights.factored_weight import Compressed
+from jaxqlp._models.weights.low_rank import LowRank
 
 
 def factor_shapes(W: Compressed) -> tuple:

@@ -10,8 +10,6 @@ import numpy as np
 
 from jaxqlp._base.checks import is_key
 from jaxqlp._base.trees import is_array
-from jaxqlp._models.factored_weight import Compressed, FactoredWeight, is_compressed
-from jaxqlp._models.low_rank import LowRank
 from jaxqlp._models.storage.archive import Archive
 from jaxqlp._models.storage.dtypes import (
     as_stored,
@@ -20,6 +18,12 @@ from jaxqlp._models.storage.dtypes import (
     is_kept_by_jax,
 )
 from jaxqlp._models.storage.hidden import check_hides_no_array
+from jaxqlp._models.weights.factored_weight import (
+    Compressed,
+    FactoredWeight,
+    is_compressed,
+)
+from jaxqlp._models.weights.low_rank import LowRank
 
 
 class LeafWriter:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxqlp._models.containers import named_leaves
+from jaxqlp._models.frameworks.containers import named_leaves
 from jaxqlp._models.storage.archive import Archive
 from jaxqlp._models.storage.dtypes import dtype_named, is_kept_by_jax
 from jaxqlp._models.storage.errors import NewerFormat

@@ -8,14 +8,14 @@ import jax
 import numpy as np
 
 from jaxqlp._base.trees import is_array
-from jaxqlp._models.containers import named_leaves, with_leaves
-from jaxqlp._models.factored_weight import is_compressed, placed_like
-from jaxqlp._models.placement import mesh_sharding
-from jaxqlp._models.selection import path_name, some
+from jaxqlp._models.calibration.weight_use import WeightUse
+from jaxqlp._models.frameworks.containers import named_leaves, with_leaves
+from jaxqlp._models.parameters.placement import mesh_sharding
+from jaxqlp._models.parameters.selection import path_name, some
 from jaxqlp._models.storage.factors import factor_shapes, factors_agree
 from jaxqlp._models.storage.hidden import check_hides_no_array
 from jaxqlp._models.storage.structure import axes_of, tied
-from jaxqlp._models.weight_use import WeightUse
+from jaxqlp._models.weights.factored_weight import is_compressed, placed_like
 
 
 def filled(like: Any, saved: dict[str, Any], axes: dict[str, dict], path: Path) -> Any:

@@ -16,7 +16,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxqlp._base.dispatch import explicit_mesh, padded, spec_of
 from jaxqlp._base.trees import split_leaves
-from jaxqlp._models.placement import placed, varying_over, whole
+from jaxqlp._models.parameters.placement import placed, varying_over, whole
 from jaxqlp._models.tracing.control_flow import CONTROL_FLOW
 from jaxqlp._models.tracing.rearrangements import REARRANGEMENTS, is_inside
 from jaxqlp._models.tracing.views import Joined, NoRule, View, is_view, specs

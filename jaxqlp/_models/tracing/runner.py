@@ -11,7 +11,7 @@ from jax.extend.core import JaxprEqn
 from jax.sharding import PartitionSpec
 
 from jaxqlp._base.trees import flatten
-from jaxqlp._models.placement import placed
+from jaxqlp._models.parameters.placement import placed
 from jaxqlp._models.tracing.interpreter import (
     Contraction,
     Interpreter,

@@ -8,8 +8,12 @@ from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxqlp._base.dispatch import padded
-from jaxqlp._models.factored_weight import Compressed, FactoredWeight, factor_specs
-from jaxqlp._models.low_rank import LowRank
+from jaxqlp._models.weights.factored_weight import (
+    Compressed,
+    FactoredWeight,
+    factor_specs,
+)
+from jaxqlp._models.weights.low_rank import LowRank
 
 _SHARDING = "out_sharding"  # the metadata that names a variable's mesh axes
 

@@ -13,11 +13,11 @@ from jax.sharding import PartitionSpec
 
 from jaxqlp._base.dispatch import padded, spec_of
 from jaxqlp._base.trees import flatten
-from jaxqlp._models import roles
-from jaxqlp._models.low_rank import LowRank
-from jaxqlp._models.placement import is_traced, mesh_sharding, placed, whole
+from jaxqlp._models.parameters import roles
+from jaxqlp._models.parameters.placement import is_traced, mesh_sharding, placed, whole
 from jaxqlp._models.tracing.products import Pivoted, Product
 from jaxqlp._models.tracing.runner import run_factored
+from jaxqlp._models.weights.low_rank import LowRank
 from jaxqlp._operands.host_arrays import common_dtype
 
 

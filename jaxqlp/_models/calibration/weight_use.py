@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqlp._models.placement import is_traced, whole
+from jaxqlp._models.parameters.placement import is_traced, whole
 from jaxqlp._operands.host_arrays import common_dtype
 
 _STATIC = {"static": True}

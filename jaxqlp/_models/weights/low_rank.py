@@ -14,7 +14,7 @@ from jax.sharding import PartitionSpec
 
 from jaxqlp._base.contraction import matmul
 from jaxqlp._base.dispatch import spec_of
-from jaxqlp._models.placement import placed
+from jaxqlp._models.parameters.placement import placed
 from jaxqlp._models.tracing.products import dtype_between
 from jaxqlp._operands.host_arrays import common_dtype
 

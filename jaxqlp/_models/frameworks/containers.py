@@ -8,8 +8,8 @@ from typing import Any
 
 import jax
 
-from jaxqlp._models.factored_weight import is_compressed
-from jaxqlp._models.selection import path_name
+from jaxqlp._models.parameters.selection import path_name
+from jaxqlp._models.weights.factored_weight import is_compressed
 
 
 def named_leaves(tree: Any) -> dict[str, Any]:
@@ -69,4 +69,4 @@ def decompress(small: Any) -> Any:
 
 
 def _nnx_modules() -> ModuleType:
-    return import_module("jaxqlp._models.flax.surgery")
+    return import_module("jaxqlp._models.frameworks.flax.surgery")

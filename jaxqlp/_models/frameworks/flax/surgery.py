@@ -6,8 +6,7 @@ from typing import Any
 from flax import nnx
 from jax import lax
 
-from jaxqlp._models.factored_weight import is_compressed
-from jaxqlp._models.flax.graph import (
+from jaxqlp._models.frameworks.flax.graph import (
     become,
     children,
     exchange,
@@ -15,15 +14,16 @@ from jaxqlp._models.flax.graph import (
     nodes_of,
     variables_of,
 )
-from jaxqlp._models.flax.low_rank_linear import LowRankLinear
-from jaxqlp._models.flax.running import dense_class, factored_class
-from jaxqlp._models.flax.variables import (
+from jaxqlp._models.frameworks.flax.low_rank_linear import LowRankLinear
+from jaxqlp._models.frameworks.flax.running import dense_class, factored_class
+from jaxqlp._models.frameworks.flax.variables import (
     FactoredVariable,
     dense_variable,
     factor_variables,
     weight_in,
 )
-from jaxqlp._models.low_rank import LowRank
+from jaxqlp._models.weights.factored_weight import is_compressed
+from jaxqlp._models.weights.low_rank import LowRank
 
 
 def weights_of(module: nnx.Module) -> dict[str, Any]:

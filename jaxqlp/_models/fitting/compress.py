@@ -12,14 +12,14 @@ from jax import Array
 from jaxqlp._base.checks import check_choice, check_count, check_key, check_tolerance
 from jaxqlp._base.host_memory import reads_before_returning
 from jaxqlp._base.trees import flatten
-from jaxqlp._models.budget import Offer, by_error, evenly
-from jaxqlp._models.factored_weight import Compressed, is_compressed
-from jaxqlp._models.layers import Layer, find_layers
-from jaxqlp._models.output_directions import Found
-from jaxqlp._models.placement import is_traced
-from jaxqlp._models.progress import Progress
-from jaxqlp._models.search import at_rank, search, stored
-from jaxqlp._models.selection import Where, why_no_matrix
+from jaxqlp._models.fitting.budget import Offer, by_error, evenly
+from jaxqlp._models.fitting.layers import Layer, find_layers
+from jaxqlp._models.fitting.output_directions import Found
+from jaxqlp._models.fitting.search import at_rank, search, stored
+from jaxqlp._models.parameters.placement import is_traced
+from jaxqlp._models.parameters.progress import Progress
+from jaxqlp._models.parameters.selection import Where, why_no_matrix
+from jaxqlp._models.weights.factored_weight import Compressed, is_compressed
 
 Factors = dict[int, Compressed]  # by position among the tree's leaves
 

@@ -16,7 +16,7 @@ from jaxqlp._algorithms.lowrank import lowrank
 from jaxqlp._base.contraction import matmul
 from jaxqlp._base.numerics import abs2, adjoint, divide_or_zero, times
 from jaxqlp._base.scaling import column_norms, unit_scale
-from jaxqlp._models.damping import Aim, damping_of, rank_within, tail_sums
+from jaxqlp._models.fitting.damping import Aim, damping_of, rank_within, tail_sums
 from jaxqlp._operands.matrix_free import Operator
 
 # Noise with this share of the inputs' energy is always added. It decides the

@@ -18,20 +18,20 @@ from jaxqlp._algorithms.lowrank import leading_directions
 from jaxqlp._base.compiling import is_tracing, quick_jit
 from jaxqlp._base.dispatch import Axes, run, spec_of
 from jaxqlp._base.trees import group_by
-from jaxqlp._models import roles
-from jaxqlp._models.damping import Aim
-from jaxqlp._models.factored_weight import (
+from jaxqlp._models.fitting.damping import Aim
+from jaxqlp._models.fitting.layers import Layer
+from jaxqlp._models.fitting.output_directions import Found, along, by_sampling
+from jaxqlp._models.fitting.pivoting import pivot
+from jaxqlp._models.fitting.two_sided import by_statistics
+from jaxqlp._models.parameters import roles
+from jaxqlp._models.parameters.placement import is_traced, mesh_sharding, placed, whole
+from jaxqlp._models.weights.factored_weight import (
     Compressed,
     FactoredWeight,
     factor_specs,
     placed_like,
 )
-from jaxqlp._models.layers import Layer
-from jaxqlp._models.low_rank import LowRank
-from jaxqlp._models.output_directions import Found, along, by_sampling
-from jaxqlp._models.pivoting import pivot
-from jaxqlp._models.placement import is_traced, mesh_sharding, placed, whole
-from jaxqlp._models.two_sided import by_statistics
+from jaxqlp._models.weights.low_rank import LowRank
 from jaxqlp._operands.host_arrays import common_dtype
 
 _LAYOUT = Found("m.", ".n", ".", ".", "")

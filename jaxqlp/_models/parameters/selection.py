@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxqlp._base.compiling import quick_jit
 from jaxqlp._base.trees import is_array
-from jaxqlp._models.placement import is_traced
+from jaxqlp._models.parameters.placement import is_traced
 
 Where = str | Callable[[str], bool] | None
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from jaxqlp._models.placement import is_traced
+from jaxqlp._models.parameters.placement import is_traced
 
 _PATIENCE_SECONDS = 3
 _WIDTH = 30

@@ -8,9 +8,13 @@ import jax
 from flax import nnx
 
 from jaxqlp._base.trees import split_leaves
-from jaxqlp._models.factored import factored as factored_function
-from jaxqlp._models.flax.graph import exchange, is_node, nodes_of
-from jaxqlp._models.flax.variables import FactoredVariable, dense_variable, weight_in
+from jaxqlp._models.frameworks.flax.graph import exchange, is_node, nodes_of
+from jaxqlp._models.frameworks.flax.variables import (
+    FactoredVariable,
+    dense_variable,
+    weight_in,
+)
+from jaxqlp._models.weights.factored import factored as factored_function
 
 _METHODS = "__call__", "attend"
 

@@ -6,8 +6,12 @@ import jax.numpy as jnp
 from flax import nnx
 from jax import Array
 
-from jaxqlp._models.flax.variables import dense_variable, factor_variables, weight_in
-from jaxqlp._models.low_rank import LowRank, through_factors
+from jaxqlp._models.frameworks.flax.variables import (
+    dense_variable,
+    factor_variables,
+    weight_in,
+)
+from jaxqlp._models.weights.low_rank import LowRank, through_factors
 
 
 class LowRankLinear(nnx.Module):

@@ -17,8 +17,8 @@ from jax import Array
 from jaxqlp._base.contraction import matmul
 from jaxqlp._base.numerics import adjoint, safe_sqrt, times
 from jaxqlp._base.scaling import unit_scale
-from jaxqlp._models.damping import Aim, damping_of, rank_within, tail_sums
-from jaxqlp._models.output_directions import Found, balanced
+from jaxqlp._models.fitting.damping import Aim, damping_of, rank_within, tail_sums
+from jaxqlp._models.fitting.output_directions import Found, balanced
 
 # The least share of the activations that is spread evenly, to stay above rounding.
 _LEAST_DAMPING = 1e-4

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxqlp._base.trees import group_by
-from jaxqlp._models import roles
-from jaxqlp._models.containers import named_leaves
-from jaxqlp._models.factored_weight import is_compressed
-from jaxqlp._models.selection import (
+from jaxqlp._models.calibration.weight_use import check_belongs, roles_of
+from jaxqlp._models.frameworks.containers import named_leaves
+from jaxqlp._models.parameters import roles
+from jaxqlp._models.parameters.selection import (
     Where,
     check_finite,
     chosen,
@@ -20,7 +20,7 @@ from jaxqlp._models.selection import (
     some,
     weight_matrices,
 )
-from jaxqlp._models.weight_use import check_belongs, roles_of
+from jaxqlp._models.weights.factored_weight import is_compressed
 from jaxqlp._operands.host_arrays import as_array
 
 

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxqlp._base.trees import split_leaves
-from jaxqlp._models.factored_weight import as_view, dense_type, is_compressed
-from jaxqlp._models.selection import path_name
+from jaxqlp._models.parameters.selection import path_name
 from jaxqlp._models.tracing.runner import Auditor, Runner
+from jaxqlp._models.weights.factored_weight import as_view, dense_type, is_compressed
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")

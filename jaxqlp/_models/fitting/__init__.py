@@ -1,0 +1,1 @@
+"""Choosing the ranks of a model's weights, and finding their factors."""

@@ -1,0 +1,1 @@
+"""The paths, axes and devices of the leaves of a parameter tree."""
