@@ -22,11 +22,15 @@ from jaxqlp._models.calibration.calibrate import calibrate
 from jaxqlp._models.calibration.weight_use import WeightUse
 from jaxqlp._models.fitting.compress import compress
 from jaxqlp._models.frameworks.containers import decompress
+from jaxqlp._models.quantize import quantize
 from jaxqlp._models.storage import load, save
 from jaxqlp._models.summary import summary
+from jaxqlp._models.weights.corrected_weight import CorrectedWeight
 from jaxqlp._models.weights.factored import factored, fallbacks
 from jaxqlp._models.weights.factored_weight import FactoredWeight
+from jaxqlp._models.weights.freezing import freeze_bases
 from jaxqlp._models.weights.low_rank import LowRank
+from jaxqlp._models.weights.quantized import Quantized
 from jaxqlp._operands.centered import centered
 from jaxqlp._operands.matrix_free import Operator
 
@@ -35,11 +39,13 @@ __all__ = [
     "CUR",
     "QLP",
     "AdaptiveQLP",
+    "CorrectedWeight",
     "FactoredWeight",
     "Interpolative",
     "LowRank",
     "Operator",
     "PrincipalComponents",
+    "Quantized",
     "Stream",
     "WeightUse",
     "adaptive_rqlp",
@@ -54,12 +60,14 @@ __all__ = [
     "estimate_error",
     "factored",
     "fallbacks",
+    "freeze_bases",
     "gallery",
     "interpolative",
     "load",
     "lowrank",
     "pca",
     "qlp",
+    "quantize",
     "rqlp",
     "save",
     "summary",

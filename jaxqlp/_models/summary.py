@@ -6,12 +6,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxqlp._models.calibration.batches import Batch
-from jaxqlp._models.calibration.program import Model, Program
-from jaxqlp._models.calibration.survey import survey
+from jaxqlp._models.calibration.program import Model
+from jaxqlp._models.calibration.survey import survey_of
 from jaxqlp._models.frameworks.containers import weights_of, with_weights
 from jaxqlp._models.parameters.selection import is_matrix, path_name
-from jaxqlp._models.weights.factored_weight import is_compressed
+from jaxqlp._models.weights.kinds import is_compressed
 from jaxqlp._operands.host_arrays import common_dtype
 
 
@@ -72,10 +71,8 @@ def summary(
 
 def _why_dense(apply: Callable, params: Any, batch: Any) -> dict[str, str]:
     """For each matrix, what would keep it dense. Nothing is computed."""
-    model, batch = Model.of(apply, params, None), Batch.of(batch)
-    program = Program.of(model, model.arrays, batch)
-    names = model.names(program)
-    found = survey(program, names, model.arrays, batch.arrays, is_asked=False)
+    model = Model.of(apply, params, None)
+    names, found = survey_of(model, batch)
     return (
         dict.fromkeys(model.owners, "the output does not depend on it")
         | dict.fromkeys(names, "it was not selected, or would not shrink at its rank")

@@ -9,11 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxqlp._base.compiling import is_tracing
+from jaxqlp._base.host_memory import snapshot
 from jaxqlp._models.calibration import notices
 from jaxqlp._models.calibration.batches import Batch
-from jaxqlp._models.calibration.calibrator import Calibrator, Sums, accumulated
+from jaxqlp._models.calibration.calibrator import Calibrator
 from jaxqlp._models.calibration.program import Model
-from jaxqlp._models.calibration.weight_use import WeightUse, sampled_entries
+from jaxqlp._models.calibration.sums import Sums
+from jaxqlp._models.calibration.weight_use import WeightUse, identifying_entries
 from jaxqlp._models.parameters.placement import is_traced
 from jaxqlp._models.parameters.progress import Progress
 from jaxqlp._models.parameters.selection import Where
@@ -28,6 +31,7 @@ def calibrate(
     where: Where = None,
     mask: Callable[[Any], Any] | None = None,
     gradients: bool = True,
+    base: Any = None,
     progress: bool | None = None,
 ) -> dict[str, WeightUse]:
     """Run a model on sample batches, and record what `compress` needs to know.
@@ -49,6 +53,9 @@ def calibrate(
             (batch, tokens), or a tree like the batch with one for each padded input.
         gradients: false saves the backward pass. Errors are then weighed by the
             layer's inputs alone, and different layers cannot be compared.
+        base: a tree like params, such as the result of `quantize`. The statistics
+            are then those of each weight's difference from it, for `compress` with
+            the same base. The model still runs on params.
         progress: whether to report to stderr. By default, after a few seconds.
 
     Returns:
@@ -61,27 +68,25 @@ def calibrate(
         ['kernel']
     """
     _check_arguments(apply, batches, loss, mask, gradients)
+    if is_tracing():
+        params, base = snapshot((params, base))
     model = Model.of(apply, params, where)
-    calibrator = Calibrator(model, loss, mask, is_backward=bool(gradients))
-    measure = jax.jit(calibrator.measure, static_argnums=0)
-    sums = None
+    calibrator = Calibrator(model, loss, mask, base, is_backward=bool(gradients))
     total = len(batches) if isinstance(batches, Sized) else None
     with Progress("calibrate", total, progress) as bar:
         for number, batch in enumerate(map(Batch.of, batches)):
-            rest, seed = batch._replace(arrays=()), np.uint32(number)
-            sums = accumulated(sums, measure(rest, model.arrays, batch.arrays, seed))
-            _check_finite(calibrator, sums, number)
-            bar.step(sums)
-    if sums is None:
+            calibrator.add(snapshot(batch) if is_tracing() else batch, number)
+            _check_finite(calibrator, number)  # this waits, so a buffer may be refilled
+            bar.step(calibrator.sums)
+    if not calibrator.plans:
         raise ValueError(
             "batches is empty. If it is an iterator, it may have been read already."
         )
-    if not is_traced(sums):
-        calibrator.notices.extend(_findings(calibrator, sums))
-    for notice in dict.fromkeys(calibrator.notices):
+    if not is_traced(calibrator.sums):
+        calibrator.report.notices.extend(_findings(calibrator))
+    for notice in dict.fromkeys(calibrator.report.notices):
         warnings.warn(notice, stacklevel=2)
-    uses = {name: _weight_use(calibrator, sums, name) for name in calibrator.plans}
-    return {path: uses[name] for path, name in sorted(calibrator.names.items())}
+    return jax.block_until_ready(_weight_uses(calibrator))
 
 
 def _check_arguments(
@@ -103,19 +108,38 @@ def _check_arguments(
         )
 
 
-def _weight_use(calibrator: Calibrator, sums: Sums, name: str) -> WeightUse:
-    plan, statistics = calibrator.plans[name], {}
-    stack = [plan.shape[i] for i in plan.stack]
-    for side in ("inputs", "outputs"):
-        if (key := (name, side)) in sums.activations:
-            found = dict(zip(("gram", "count"), sums.activations[key], strict=True))
-            if calibrator.is_backward:
-                found["gradient_gram"] = sums.gradients[key]
-            statistics[side] = jax.tree.map(
-                lambda x: x.reshape((*stack, *x.shape[1:])), found
-            )
-    entries = jax.block_until_ready(sampled_entries(calibrator.model.arrays[name]))
-    return WeightUse(statistics, entries, plan.shape, *plan.use[:2], plan.near)
+def _weight_uses(calibrator: Calibrator) -> dict[str, WeightUse]:
+    def unstacked(sums: dict) -> dict:
+        """With the weight's own stack axes, and one at a time to save memory."""
+        results = {}
+        for key in list(sums):
+            plan = calibrator.plans[key[0]]
+            stack = [plan.shape[i] for i in plan.stack]
+            shaped = [x.reshape((*stack, *x.shape[1:])) for x in sums.pop(key)]
+            results[key] = jax.block_until_ready(shaped)
+        return results
+
+    activations, gradients = map(unstacked, calibrator.sums[:2])
+    statistics: dict[str, dict] = {name: {} for name in calibrator.plans}
+    for (name, side), source in sorted(calibrator.sources.items()):
+        gram, count = activations[source]
+        statistics[name][side] = {"count": count, "gram": gram}
+        if calibrator.report.is_backward:
+            statistics[name][side]["gradient_gram"] = gradients[name, side][0]
+    uses = {
+        name: WeightUse(
+            statistics[name],
+            identifying_entries(
+                calibrator.model.arrays[name], calibrator.bases.get(name)
+            ),
+            plan.shape,
+            *plan.use[:2],
+            plan.near,
+            plan.use.operation,
+        )
+        for name, plan in calibrator.plans.items()
+    }
+    return {path: uses[name] for path, name in sorted(calibrator.names.items())}
 
 
 @jax.jit
@@ -125,13 +149,15 @@ def _sizes(sums: Sums) -> tuple[dict, dict]:
     def largest(G: Array) -> Array:
         return jnp.where(jnp.isfinite(G).all(), abs(G).max(), np.nan)
 
-    grams = {key: totals.gram for key, totals in sums.activations.items()}
-    return jax.tree.map(largest, (grams, sums.gradients))
+    activations, gradients = (
+        {key: largest(x.gram) for key, x in each.items()} for each in sums[:2]
+    )
+    return activations, gradients
 
 
-def _check_finite(calibrator: Calibrator, sums: Sums, batch: int) -> None:
+def _check_finite(calibrator: Calibrator, batch: int) -> None:
     """Name the first weight that a bad value reaches, in each direction of flow."""
-    if is_traced(sums):
+    if is_traced(sums := calibrator.sums):
         return
     activations, gradients = jax.device_get(_sizes(sums))
     order = list(calibrator.plans)
@@ -143,10 +169,10 @@ def _check_finite(calibrator: Calibrator, sums: Sums, batch: int) -> None:
     what, name = "activations", first_bad(activations, order)
     if name is None:
         what, name = "loss's gradients", first_bad(gradients, order[::-1])
-        if name is None or not calibrator.is_backward:
+        if name is None or not calibrator.report.is_backward:
             return
         if calibrator.loss is None:
-            calibrator.give_up_gradients(
+            calibrator.report.give_up_gradients(
                 f"in batch {batch}, that at {name!r} is not finite"
             )
             return
@@ -157,10 +183,13 @@ def _check_finite(calibrator: Calibrator, sums: Sums, batch: int) -> None:
     )
 
 
-def _findings(calibrator: Calibrator, sums: Sums) -> Iterator[str]:
+def _findings(calibrator: Calibrator) -> Iterator[str]:
     """What only the values could show."""
+    sums, report = calibrator.sums, calibrator.report
     counts = jax.device_get({key: x.samples for key, x in sums.activations.items()})
-    reached = {name for (name, _), count in counts.items() if count.any()}
+    reached = {
+        key[0] for key, source in calibrator.sources.items() if counts[source].any()
+    }
     if not reached:
         raise ValueError(
             "No layer saw a sample: the batches are empty, all zero, or all masked."
@@ -169,15 +198,15 @@ def _findings(calibrator: Calibrator, sums: Sums) -> Iterator[str]:
         yield notices.no_samples(missed)
     unsure, apart, has_gradient = jax.device_get(sums[2:])
     if names := [name for name, count in unsure.items() if count]:
-        yield notices.unsure_padding(names, calibrator.lost)
+        yield notices.unsure_padding(names, report.lost)
     if names := [name for name, count in apart.items() if count]:
         cause = "they take different inputs, or their results are not simply added"
-        if not calibrator.is_backward:
+        if not report.is_backward:
             cause = (
                 "they take different inputs, or only a gradient could show their sum"
             )
         yield notices.counted_apart(names, cause)
     if calibrator.loss is not None and not has_gradient:
         yield notices.STATIONARY_LOSS
-    if calibrator.is_backward and not any(jax.device_get(_sizes(sums)[1]).values()):
-        calibrator.give_up_gradients("the output's gradient is zero at every weight")
+    if report.is_backward and not any(jax.device_get(_sizes(sums)[1]).values()):
+        report.give_up_gradients("the output's gradient is zero at every weight")

@@ -1,186 +1,146 @@
-"""The statistics of one batch after another."""
+"""Planning a step for each kind of batch, and keeping the sums between them."""
 
-import dataclasses
-from collections.abc import Callable
-from functools import partial
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
+from jaxqlp._base.trees import group_by
 from jaxqlp._models.calibration import notices
 from jaxqlp._models.calibration.batches import Batch
-from jaxqlp._models.calibration.marks import marks_of, unmarked
-from jaxqlp._models.calibration.masks import Masking, masking
-from jaxqlp._models.calibration.pieces import Tape, joined, lay_tapes
+from jaxqlp._models.calibration.masks import masking
+from jaxqlp._models.calibration.pieces import lay_tapes
 from jaxqlp._models.calibration.plan import Plan
-from jaxqlp._models.calibration.probes import loss_gradient, random_signs
 from jaxqlp._models.calibration.program import Model, Program
-from jaxqlp._models.calibration.recorder import Recorder, blank_state
+from jaxqlp._models.calibration.step import Step
+from jaxqlp._models.calibration.sums import Home, Key, Sums
 from jaxqlp._models.calibration.survey import Survey, multiplied_paths, survey
-from jaxqlp._models.parameters.placement import whole
+from jaxqlp._models.frameworks.bases import bases_of, equals_its_base
 
 
-class Sums(NamedTuple):
-    """Over some batches. All but the last are dicts by (name, side) or by name."""
-
-    activations: dict
-    gradients: dict
-    unsure: dict  # samples that may be padding
-    apart: dict  # batches whose pieces could not be joined
-    has_gradient: Array  # whether a loss had one, beyond rounding noise
-
-
-@dataclasses.dataclass(eq=False)
 class Calibrator:
-    """Traces the model for each kind of batch, and keeps what that shows.
+    """Adds batches to its `sums`.
 
     Attributes:
-        is_backward: whether gradients are recorded. It is cleared if they cannot be.
         names: for each calibrated path, the name of its statistics.
         plans: by name, in the order in which the model meets the weights.
-        lost: the operations that padding could not be followed through.
-        notices: what the user should be told.
+        bases: by name, if there are any.
+        sources: for the statistics of each side of each weight, their key in
+            `sums.activations`. Layers with one input have one key.
     """
 
-    model: Model
-    loss: Callable | None
-    mask: Callable | None
-    is_backward: bool
-    names: dict[str, str] = dataclasses.field(default_factory=dict)
-    plans: dict[str, Plan] = dataclasses.field(default_factory=dict)
-    lost: dict[str, None] = dataclasses.field(default_factory=dict)
-    notices: list[str] = dataclasses.field(default_factory=list)
+    def __init__(
+        self,
+        model: Model,
+        loss: Callable | None,
+        mask: Callable | None,
+        base: Any,
+        is_backward: bool,
+    ) -> None:
+        self.model, self.loss, self.mask, self.base = model, loss, mask, base
+        self.report = notices.Report(is_backward)
+        self.names: dict[str, str] = {}
+        self.plans: dict[str, Plan] = {}
+        self.bases: dict[str, Any] = {}
+        self.sources: dict[Key, Key] = {}
+        self.sums: Sums
+        self._steps: dict[Hashable, Callable] = {}
 
-    def measure(self, rest: Batch, arrays: dict, data: list, seed: Array) -> Sums:
-        """The sums of the batch with these data. To be compiled."""
-        batch = rest._replace(arrays=data)
-        program = Program.of(self.model, arrays, batch)
-        names = self.model.names(program)
-        masked = Masking(data)
-        if self.mask is not None:
-            masked = masking(self.mask, batch, program, names, arrays)
-        found = survey(program, names, arrays, masked.data, self.model.is_asked)
-        names = {path: name for path, name in names.items() if name in found.uses}
-        tapes = self._plan(program, found, names, arrays)
-        self.notices += filter(None, [masked.doubt])
-        sums, sinks = blank_state(
-            self.plans, found.uses, tapes, arrays, self.mask is not None
+    def add(self, batch: Batch, number: int) -> None:
+        """Run the model on one more batch."""
+        kind = batch._replace(arrays=tuple(map(jax.typeof, batch.arrays)))
+        if kind not in self._steps:
+            self._steps[kind] = jax.jit(self.planned(batch).run, donate_argnums=0)
+        self.sums = self._steps[kind](
+            self.sums, self.model.arrays, self.bases, batch.arrays, np.uint32(number)
         )
 
-        def forward(sinks: dict) -> tuple[list, tuple]:
-            state = sums, sinks
-            recorder = Recorder(program, self.plans, tapes, state, masked.layer_marks)
-            results = recorder.watch(names, arrays, masked.data)
-            self.lost |= recorder.lost
-            if masked.layer_marks is not None:
-                shape = masked.layer_marks.shape
-                self.notices.append(notices.matched_by_shape(shape, recorder.matched))
-            outputs = [jnp.asarray(unmarked(x)) for x in results if _is_inexact(x)]
-            return outputs, (results, recorder.state[0])
-
-        @jax.jit  # so that a failed attempt leaves nothing in the program
-        def both_ways(sinks: dict) -> tuple[dict, dict, Array]:
-            outputs, backward, (results, sums) = jax.vjp(forward, sinks, has_aux=True)
-            marks = [marks_of(x) for x in results if _is_inexact(x)]
-            gradient, has_gradient = (
-                random_signs(outputs, marks, seed),
-                jnp.array(False),
-            )
-            if self.loss is not None:
-                loss = partial(self._loss, program, batch, results)
-                gradient, has_gradient = loss_gradient(loss, outputs, gradient)
-            return sums, backward(gradient)[0], has_gradient
-
-        failure = None
-        if self.is_backward:
-            try:
-                return _collected(tapes, *both_ways(sinks))
-            except Exception as error:  # JAX has no one type for a missing derivative
-                if self.loss is not None:
-                    raise
-                failure = error
-        sums = forward({})[1][1]
-        if failure is not None:
-            self.give_up_gradients(notices.first_line(failure))
-        return _collected(tapes, sums, {}, jnp.array(False))
-
-    def give_up_gradients(self, cause: str) -> None:
-        """Keep the activations' statistics alone, and say why."""
-        self.is_backward = False
-        self.notices.append(notices.no_gradients(cause))
-
-    def _plan(
-        self, program: Program, found: Survey, names: dict, arrays: dict
-    ) -> list[Tape]:
-        """Plan the weights that are new, and note what will not be recorded."""
+    def planned(self, batch: Batch, home: Home | None = None) -> Step:
+        """Trace the model for this kind of batch, and make room for its statistics."""
+        model, arrays = self.model, self.model.arrays
+        program = Program.of(model, arrays, batch)
+        names = model.names(program)
+        masked = masking(self.mask, batch, program, names, arrays)
+        data, _ = masked.apply(batch)
+        found = survey(program, names, arrays, data, model.is_asked)
         if not found.uses and not self.plans:
-            raise ValueError(
-                notices.no_products(list(self.model.owners), found.left_dense)
-            )
-        for name, uses in found.uses.items():
-            self.plans.setdefault(name, Plan.of(arrays[name].shape, uses))
+            raise ValueError(notices.no_products(list(model.owners), found.left_dense))
+        if self.base is not None:
+            found = self._differing(found)
+        names = {path: name for path, name in names.items() if name in found.uses}
         self.names |= names
+        for name, uses in found.uses.items():
+            self.plans.setdefault(name, Plan.of(arrays[name], uses))
         tapes, apart = lay_tapes(found.products, self.plans)
-        self.notices += notices.of_survey(
+        self.report.notices += filter(None, [masked.doubt])
+        self.report.notices += notices.of_survey(
             found, self.plans, multiplied_paths(program), arrays, apart
         )
-        return tapes
-
-    def _loss(
-        self, program: Program, batch: Batch, results: list, outputs: list
-    ) -> Any:
-        fresh = iter(outputs)
-        results = [next(fresh) if _is_inexact(x) else unmarked(x) for x in results]
-        return self.loss(program.rebuild(results), batch.with_arrays(batch.arrays))  # type: ignore[misc]
-
-
-@jax.jit
-def accumulated(old: Sums | None, new: Sums) -> Sums:
-    """Random signs stand in for a loss only while no batch has given it a gradient."""
-    if old is None:
-        return new
-    has_gradient = old.has_gradient | new.has_gradient
-
-    def counted(sums: Sums) -> Sums:
-        is_kept = sums.has_gradient == has_gradient
-        gradients = jax.tree.map(lambda G: jnp.where(is_kept, G, 0), sums.gradients)
-        return sums._replace(gradients=gradients)
-
-    def added(a: dict, b: dict) -> dict:
-        return (
-            a | b | {key: jax.tree.map(jnp.add, a[key], b[key]) for key in a.keys() & b}
+        home = home or Home.of([*arrays.values(), *batch.arrays])
+        self._make_room(found, home)
+        template = batch._replace(arrays=())
+        return Step(
+            program,
+            template,
+            masked,
+            names,
+            self.plans,
+            tapes,
+            self.loss,
+            home,
+            self.report,
         )
 
-    a, b, c, d = map(added, counted(old)[:-1], counted(new)[:-1])
-    return Sums(a, b, c, d, has_gradient)
-
-
-def _collected(tapes: list[Tape], sums: dict, sinks: dict, has_gradient: Array) -> Sums:
-    """The recorder's results, with the pieces on its tapes joined."""
-    passes = [sums, sinks] if sinks else [sums]
-    apart: dict[str, Array] = {}
-    for number, tape in enumerate(tapes):
-        entries, key = (tape.name, "tape", number), (tape.name, tape.side)
-        totals, is_apart = whole(
-            partial(joined, tape.side),
-            sums[entries],
-            sinks.get(entries),
-            [each[key] for each in passes],
+    def _differing(self, found: Survey) -> Survey:
+        """Without the weights that equal their bases, which need no correction."""
+        arrays = self.model.arrays
+        new = {name: arrays[name] for name in found.uses if name not in self.bases}
+        self.bases |= {
+            name: base
+            for name, base in bases_of(new, self.base).items()
+            if not equals_its_base(name, arrays[name], base)
+        }
+        if not self.bases:
+            raise ValueError("Each weight equals its base, so none needs a correction.")
+        return found._replace(
+            uses={name: x for name, x in found.uses.items() if name in self.bases},
+            products={i: x for i, x in found.products.items() if x.name in self.bases},
         )
-        for each, total in zip(passes, totals, strict=True):
-            each[key] = total
-        apart[tape.name] = apart.get(tape.name, 0) + is_apart.astype("int32")
-    sides = [key for key in sums if key[1] in ("inputs", "outputs")]
-    return Sums(
-        {key: sums[key] for key in sides},
-        {key: sinks[key].gram for key in sides if sinks},
-        {key[0]: count for key, count in sums.items() if key[1] == "unsure"},
-        apart,
-        has_gradient,
-    )
+
+    def _make_room(self, found: Survey, home: Home) -> None:
+        """Zeros for the statistics that are new, and copies of any that now diverge."""
+        if not self._steps:
+            self.sums = Sums({}, {}, {}, {}, home.zeros((), bool))
+        activations, gradients, unsure, apart, _ = self.sums
+        origins = {key: () for key in self.sources} | _origins(found, self.plans)
+
+        def kind(key: Key) -> tuple:
+            plan, origin = self.plans[key[0]], origins[key]
+            own = key if origin is None else (origin, plan.dtype, plan.size(plan.stack))
+            return self.sources.get(key), own
+
+        for group in group_by(origins, kind):
+            first, old = group[0], self.sources.get(group[0])
+            if old is None:
+                activations[first] = home.totals(self.plans[first[0]])
+            elif old != first:
+                activations[first] = jax.tree.map(jnp.copy, activations[old])
+            self.sources |= dict.fromkeys(group, first)
+        for key in origins.keys() - gradients.keys() if self.report.is_backward else ():
+            gradients[key] = home.totals(self.plans[key[0]])
+        for name in self.plans.keys() - apart.keys():
+            apart[name] = home.zeros((), "int32")
+            if self.mask is not None:
+                unsure[name] = home.zeros((), "float32")
 
 
-def _is_inexact(x: Any) -> bool:
-    return jnp.issubdtype(jax.typeof(unmarked(x)).dtype, jnp.inexact)
+def _origins(found: Survey, plans: dict[str, Plan]) -> dict[Key, Hashable]:
+    """For each statistic, the inputs that it is made of, if others could share them."""
+    inputs: dict[Key, list] = {}
+    for product in found.products.values():
+        if side := plans[product.name].side_of(product.use):
+            origin = product.origin if side == "inputs" else None
+            inputs.setdefault((product.name, side), []).append(origin)
+    return {key: None if None in each else tuple(each) for key, each in inputs.items()}

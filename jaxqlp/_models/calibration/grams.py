@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -78,13 +78,6 @@ class Totals(NamedTuple):
 
     gram: Array
     samples: Array
-
-    @classmethod
-    def zeros(cls, layers: int, width: int, dtype: Any) -> "Totals":
-        """Before any sample."""
-        return cls(
-            jnp.zeros((layers, width, width), dtype), jnp.zeros(layers, "float32")
-        )
 
     def with_rows(self, rows: Rows, is_result: bool) -> "Totals":
         """Count each piece's rows as samples of their own."""

@@ -37,43 +37,51 @@ REMEDY = (
 
 
 class Masking(NamedTuple):
-    """A batch's arrays with their marks, and what could not be given to any."""
+    """How a mask applies to one kind of batch."""
 
-    data: Sequence
-    layer_marks: Array | None = None  # a mask that fits no input
-    doubt: str | None = None  # why a mask was not used
+    mask: Callable | None
+    inputs: Sequence[int] = ()  # those that a single mask describes
+    is_for_layers: bool = False  # whether it fits no input
+    doubt: str | None = None  # why it is not used
+
+    def apply(self, batch: Batch) -> tuple[Sequence, Array | None]:
+        """The batch's arrays with their marks, and any marks that fit no input."""
+        if self.mask is None:
+            return batch.arrays, None
+        marks = _evaluated(self.mask, batch)
+        if isinstance(marks, Batch):
+            return _by_path(marks, batch), None
+        data = [
+            marked(x, _fitted(marks, x)) if i in self.inputs else x
+            for i, x in enumerate(batch.arrays)
+        ]
+        return data, marks if self.is_for_layers else None
 
 
 def masking(
-    mask: Callable, batch: Batch, program: Program, names: dict[str, str], arrays: dict
+    mask: Callable | None,
+    batch: Batch,
+    program: Program,
+    names: dict[str, str],
+    arrays: dict,
 ) -> Masking:
-    """Mark the padding in a batch."""
-
-    def masks_of(*data: Array) -> Any:
-        return mask(batch.with_arrays(data))
-
-    found = masks_of(*batch.arrays)
-    each = Batch.of(found)
-    if each.arrays and each.paths != ("",) and batch.paths != ("",):
-        return Masking(_by_path(each, batch))
-    marks = _as_marks(each.arrays[0] if each.paths == ("",) else found)
+    """Find the inputs that a mask describes."""
+    if mask is None or isinstance(marks := _evaluated(mask, batch), Batch):
+        return Masking(mask)
     is_read = program.is_read[len(program.paths) :]
-    fits = {
-        i: whole(partial(lined_up, shape=x.shape), marks)
+    candidates = [
+        i
         for i, x in enumerate(batch.arrays)
-        if is_read[i]
-    }
-
-    def marked_at(chosen: Sequence[int]) -> list:
-        pairs = enumerate(batch.arrays)
-        return [marked(x, fits[i]) if i in chosen else x for i, x in pairs]
-
+        if is_read[i] and _fitted(marks, x) is not None
+    ]
     trails = {
-        i: _Trail.of(program, names, arrays, marked_at([i]), marks.size)
-        for i in fits
-        if fits[i] is not None
+        i: _Trail.of(
+            program, names, arrays, Masking(mask, [i]).apply(batch)[0], marks.size
+        )
+        for i in candidates
     }
-    is_source = inputs_read(trace(masks_of, batch.arrays)[0])
+    traced, _ = trace(lambda *data: mask(batch.with_arrays(data)), batch.arrays)
+    is_source = inputs_read(traced)
     groups = [group for group in _tied(trails) if any(trails[i].weights for i in group)]
     sure = [
         group
@@ -84,13 +92,13 @@ def masking(
     if len(groups) > 1:  # a mask that is tied to nothing is no rival
         groups = [x for x in groups if not any(is_source[i] for i in x)] or groups
     if sure or len(groups) == 1:
-        return Masking(marked_at([*itertools.chain(*(sure or groups))]))
+        return Masking(mask, [*itertools.chain(*(sure or groups))])
     if not groups:
-        return Masking(batch.arrays, marks)
+        return Masking(mask, is_for_layers=True)
     rivals = [*itertools.chain(*groups)]
     weights = {name: None for i in rivals for name in trails[i].weights}
     return Masking(
-        batch.arrays,
+        mask,
         doubt=f"The mask could describe any of the inputs "
         f"{some(batch.paths[i] for i in rivals)}, so padding counts at "
         f"{some(weights)}. {REMEDY}",
@@ -119,6 +127,19 @@ def lined_up(marks: Array, shape: Sequence[int]) -> Array | None:
         return None
     marks = marks.transpose([places[0].index(i) for i in sorted(places[0])])
     return marks.reshape([n if i in places[0] else 1 for i, n in enumerate(shape)])
+
+
+def _evaluated(mask: Callable, batch: Batch) -> Batch | Array:
+    """A mask for each input, or the marks of a single one."""
+    found = mask(batch.with_arrays(list(map(jnp.asarray, batch.arrays))))
+    each = Batch.of(found)
+    if each.arrays and each.paths != ("",) and batch.paths != ("",):
+        return each
+    return _as_marks(each.arrays[0] if each.paths == ("",) else found)
+
+
+def _fitted(marks: Array, x: Any) -> Array | None:
+    return whole(partial(lined_up, shape=x.shape), marks)
 
 
 def _as_marks(mask: Any) -> Array:
@@ -168,7 +189,7 @@ class _Trail(Watcher):
 
     @classmethod
     def of(
-        cls, program: Program, names: dict, arrays: dict, data: list, positions: int
+        cls, program: Program, names: dict, arrays: dict, data: Sequence, positions: int
     ) -> "_Trail":
         trail = cls(program, positions)
         jax.eval_shape(lambda *args: trail.watch(names, *args) and None, arrays, data)
@@ -194,7 +215,7 @@ class _Trail(Watcher):
         )
 
     def see(self, W: Watched, use: Use, inputs: Side, multiply: Callable) -> Array:
-        outputs = multiply(inputs.array)
+        outputs = multiply(inputs.array, W)
         for marks in (inputs.marks, outputs.marks):
             if marks is not None and any(x is not None for x in self.operand_marks):
                 self.weights[W.name] = None

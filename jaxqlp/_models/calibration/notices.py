@@ -15,6 +15,30 @@ STATIONARY_LOSS = (
 )
 
 
+class Report:
+    """What has come up so far.
+
+    Attributes:
+        is_backward: whether gradients are recorded. It is cleared if they cannot be.
+        lost: the operations that padding could not be followed through.
+        notices: what the user should be told.
+    """
+
+    def __init__(self, is_backward: bool) -> None:
+        self.is_backward = is_backward
+        self.lost: dict[str, None] = {}
+        self.notices: list[str] = []
+
+    def give_up_gradients(self, cause: str) -> None:
+        """Keep the activations' statistics alone, and say why."""
+        self.is_backward = False
+        self.notices.append(
+            f"Only activations were recorded, since no gradient could be: {cause}. So "
+            "budget will give every layer the same rank. Pass gradients=False to "
+            "silence this."
+        )
+
+
 def of_survey(
     found: Survey,
     plans: dict[str, Plan],
@@ -86,15 +110,6 @@ def matched_by_shape(shape: tuple, names: Collection[str]) -> str:
         f"The mask's shape {shape} fits no input, so it cannot be followed through the "
         f"model. It was applied by its shape alone at {some(names)}, and padding "
         f"counts at any other weight. {REMEDY}"
-    )
-
-
-def no_gradients(cause: str) -> str:
-    """For a model that gives no backward pass."""
-    return (
-        f"Only activations were recorded, since no gradient could be: {cause}. So "
-        "budget will give every layer the same rank. Pass gradients=False to silence "
-        "this."
     )
 
 

@@ -31,11 +31,17 @@ class Tape(NamedTuple):
 
     name: str
     side: str
+    number: int
     first_slots: dict[Hashable, int]  # of each product
     shape: tuple[int, ...]  # (slots, layers, samples, features)
     samples: dict[str, int]  # among the "inputs" and the "outputs" of a piece
     widths: dict[str, int]  # the features of the whole matrix, likewise
     is_complex: bool
+
+    @property
+    def key(self) -> tuple:
+        """Its place in a recorder's state."""
+        return self.name, "tape", self.number
 
     def blank(self, dtype: Any) -> tuple[dict, dict]:
         """Zeros for what the forward pass and the backward pass write."""
@@ -69,7 +75,8 @@ def lay_tapes(
         for key, x in products.items()
         if x.share < 1 and x.runs != 0 and plans[x.name].side_of(x.use)
     ]
-    tapes, apart, incomplete = [], [], []
+    tapes: list[Tape] = []
+    apart, incomplete = [], []
     for keys in group_by(pieces, kind):
         group = [products[key] for key in keys]
         name, use, layouts, *_ = group[0]
@@ -89,6 +96,7 @@ def lay_tapes(
                 Tape(
                     name,
                     side,
+                    len(tapes),
                     dict(zip(keys, itertools.accumulate([0, *counts]), strict=False)),
                     (sum(counts), *layouts[side].shape[1:3], features),
                     {role: x.shape[1] * x.shape[2] for role, x in layouts.items()},

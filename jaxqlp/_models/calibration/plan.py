@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+from jaxqlp._operands.host_arrays import common_dtype
 
 
 class Use(NamedTuple):
@@ -17,20 +19,23 @@ class Plan(NamedTuple):
     """What to record about one weight."""
 
     shape: tuple[int, ...]
+    dtype: Any  # of the statistics
     use: Use  # the one that decides the axes
     near: tuple[int, ...]  # the axes that the Gram matrices are over
     far: tuple[int, ...]  # the other side of the matrix
 
     @classmethod
-    def of(cls, shape: tuple[int, ...], uses: Sequence[Use]) -> "Plan":
+    def of(cls, W: Any, uses: Sequence[Use]) -> "Plan":
         """The narrower side, so that a vocabulary never sizes a Gram matrix.
 
         A lookup or a convolution goes first, since only its outputs can be recorded.
         """
         use = next((use for use in uses if use.operation != "dot"), uses[0])
-        plan = cls(shape, use, near=use.outputs, far=use.inputs)
+        plan = cls(
+            W.shape, common_dtype(W.dtype), use, near=use.outputs, far=use.inputs
+        )
         if use.operation == "dot" and plan.size(use.inputs) < plan.size(use.outputs):
-            return cls(shape, use, near=use.inputs, far=use.outputs)
+            return plan._replace(near=use.inputs, far=use.outputs)
         return plan
 
     @property

@@ -13,7 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
+from jax.sharding import PartitionSpec
 
+from jaxqlp._base.dispatch import spec_of
 from jaxqlp._base.numerics import indices
 from jaxqlp._models.calibration.grams import (
     FEATURES,
@@ -38,10 +40,9 @@ from jaxqlp._models.calibration.pieces import Tape, fingerprints, written
 from jaxqlp._models.calibration.plan import Plan, Use
 from jaxqlp._models.calibration.program import Program
 from jaxqlp._models.calibration.watching import Side, Watched, Watcher
-from jaxqlp._models.parameters.placement import on_mesh, varying_over, whole
+from jaxqlp._models.parameters.placement import in_place, on_mesh, varying_over, whole
 from jaxqlp._models.tracing.interpreter import bind, form
 from jaxqlp._models.tracing.views import is_view
-from jaxqlp._operands.host_arrays import common_dtype
 
 
 class _Places(NamedTuple):
@@ -79,7 +80,7 @@ class Recorder(Watcher):
     """Its state is `(sums, sinks)`, with no sinks if there is no backward pass.
 
     Both have `Totals` under (name, "inputs" or "outputs"), and the entries of a tape
-    under (name, "tape", number). Sums count doubtful samples under (name, "unsure").
+    under its key. Sums count doubtful samples under (name, "unsure").
 
     Attributes:
         layer_marks: a mask that fits no input, to be matched to layers by its shape.
@@ -98,8 +99,8 @@ class Recorder(Watcher):
         self.plans, self.layer_marks = plans, layer_marks
         self.matched: dict[str, None] = {}
         self.slots = {
-            product: ((tape.name, "tape", number), slot)
-            for number, tape in enumerate(tapes)
+            product: (tape.key, slot)
+            for tape in tapes
             for product, slot in tape.first_slots.items()
         }
         self.tracks_variance = True  # whether `shard_map` has check_vma
@@ -107,8 +108,12 @@ class Recorder(Watcher):
     def see(self, W: Watched, use: Use, inputs: Side, multiply: Callable) -> Array:
         """Record the near side, and for a piece what identifies it."""
         if self.plans[W.name].side_of(use) is None:
-            return multiply(inputs.array).array
-        outputs = multiply(self._record(W, use, "inputs", inputs))
+            return multiply(inputs.array, W).array
+        if W.has_base:  # what is recorded is a second product, with the difference
+            apart = inputs._replace(array=lax.stop_gradient(inputs.array))
+            recorded = self.see(W.difference, use, apart, multiply)
+            return multiply(inputs.array, W).array + _zero_with_derivative(recorded)
+        outputs = multiply(self._record(W, use, "inputs", inputs), W)
         return self._record(W, use, "outputs", outputs)
 
     def custom_derivative(self, eqn: JaxprEqn, args: list) -> list:
@@ -120,7 +125,7 @@ class Recorder(Watcher):
 
         def with_both_gradients(y: Array, z: Array) -> Array:
             is_needed = has_weights and jnp.issubdtype(y.dtype, jnp.inexact)
-            return y + (z - lax.stop_gradient(z)) if is_needed else y
+            return y + _zero_with_derivative(z) if is_needed else y
 
         results = list(map(with_both_gradients, results, map(unmarked, inside)))
         return list(map(marked, results, map(marks_of, inside)))
@@ -154,8 +159,7 @@ class Recorder(Watcher):
         is_near = role == plan.side_of(use)
         if not is_near and tape is None:
             return z
-        dtype = self.state[0][W.name, plan.side_of(use)].gram.dtype
-        reader = _Reader(Layout.of(W, use, side), role, W.is_conjugated, dtype)
+        reader = _Reader(Layout.of(W, use, side), role, W.is_conjugated, plan.dtype)
         places = self._places(W, use, reader, side, first_slot)
         key: tuple
         write: Callable
@@ -167,7 +171,10 @@ class Recorder(Watcher):
             self._update(key, covers, W, places)
         if is_near and (W.name, "unsure") in self.state[0]:
             self._update((W.name, "unsure"), _count_unsure, places)
-        self._update(key, partial(write, reader, False), lax.stop_gradient(z), places)
+        if key in self.state[0]:  # or else another layer has the same inputs
+            self._update(
+                key, partial(write, reader, False), lax.stop_gradient(z), places
+            )
 
         sums, sinks = self.state
         if key not in sinks:
@@ -181,7 +188,7 @@ class Recorder(Watcher):
 
     def _update(self, key: Hashable, function: Callable, *args: Any) -> None:
         sums, sinks = self.state
-        new = whole(function, _here(sums[key]), *args)
+        new = in_place(function, _here(sums[key]), *args)
         self.state = sums | {key: _typed_as(sums[key], new)}, sinks
 
     def _places(
@@ -230,29 +237,6 @@ class Recorder(Watcher):
             for axis in self.shards
             if axis not in distinct and (axis in varying or not self.tracks_variance)
         )
-
-
-def blank_state(
-    plans: dict[str, Plan],
-    uses: dict[str, list[Use]],
-    tapes: list[Tape],
-    arrays: dict,
-    is_masked: bool,
-) -> tuple[dict, dict]:
-    """A recorder's sums and sinks."""
-    sums: dict[tuple, Any] = {}
-    sinks: dict[tuple, Any] = {}
-    for name, found in uses.items():
-        plan, dtype = plans[name], common_dtype(arrays[name].dtype)
-        for side in filter(None, map(plan.side_of, found)):
-            zeros = Totals.zeros(plan.size(plan.stack), plan.size(plan.near), dtype)
-            sums[name, side] = sinks[name, side] = zeros
-        if is_masked:
-            sums[name, "unsure"] = jnp.zeros((), "float32")
-    for number, tape in enumerate(tapes):
-        key = tape.name, "tape", number
-        sums[key], sinks[key] = tape.blank(common_dtype(arrays[tape.name].dtype))
-    return sums, sinks
 
 
 def _add_to_totals(
@@ -308,7 +292,7 @@ def _count_unsure(count: Array, places: _Places) -> Array:
 def _on_shares(
     axes: tuple, write: Callable, sink: Any, share: Array, places: _Places
 ) -> Any:
-    return whole(write, sink, lax.psum(share, axes) if axes else share, places)
+    return in_place(write, sink, lax.psum(share, axes) if axes else share, places)
 
 
 def _here(tree: Any) -> Any:
@@ -316,7 +300,19 @@ def _here(tree: Any) -> Any:
 
 
 def _typed_as(old: Any, new: Any) -> Any:
-    return jax.tree.map(lambda x, y: on_mesh(jax.typeof(x).sharding.mesh, y), old, new)
+    def typed(x: Array, y: Array) -> Array:
+        return on_mesh(jax.typeof(x).sharding.mesh, y, PartitionSpec(*spec_of(x)))
+
+    return jax.tree.map(typed, old, new)
+
+
+@jax.custom_jvp
+def _zero_with_derivative(z: Array) -> Array:
+    """z − stop_gradient(z), for which z need not be computed."""
+    return jnp.zeros_like(z)
+
+
+_zero_with_derivative.defjvp(lambda primals, dots: (jnp.zeros_like(*primals), *dots))
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(0,))

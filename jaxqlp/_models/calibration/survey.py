@@ -9,9 +9,10 @@ import jax
 from jax import Array
 from jax.extend.core import JaxprEqn
 
+from jaxqlp._models.calibration.batches import Batch
 from jaxqlp._models.calibration.grams import Layout, piece_axes
 from jaxqlp._models.calibration.plan import Use
-from jaxqlp._models.calibration.program import Program
+from jaxqlp._models.calibration.program import Model, Program
 from jaxqlp._models.calibration.watching import Side, Watched, Watcher
 from jaxqlp._models.parameters.selection import is_named_as_vector
 from jaxqlp._models.tracing.interpreter import is_lookup, source_of
@@ -29,6 +30,7 @@ class Product(NamedTuple):
     dtype: Any  # of its data
     share: float  # of a matrix's entries in each piece that it takes
     runs: int | None  # over all turns and devices; None inside a `while_loop`
+    origin: Hashable  # equal for products with equal statistics of their inputs
 
 
 class Survey(NamedTuple):
@@ -87,6 +89,14 @@ def survey(
     )
 
 
+def survey_of(model: Model, batch: Any) -> tuple[dict[str, str], Survey]:
+    """The name of each selected path that the model reads, and the survey of those."""
+    batch = Batch.of(batch)
+    program = Program.of(model, model.arrays, batch)
+    names = model.names(program)
+    return names, survey(program, names, model.arrays, batch.arrays, model.is_asked)
+
+
 def multiplied_paths(program: Program) -> set[str]:
     """The weights that reach a product with data, whatever happens on their way."""
     return {
@@ -102,19 +112,30 @@ class _Surveyor(Watcher):
     def __init__(self, program: Program, shapes: dict[str, tuple]) -> None:
         super().__init__(program)
         self.shapes = shapes
+        self.inputs: list[Array] = []
         self.products: dict[Hashable, Product] = {}
         self.reasons: dict[str, str] = {}
         self.scanned: dict[str, set[int]] = defaultdict(set)
         self.table_parts: dict[str, dict[Hashable, int]] = defaultdict(dict)
 
     def see(self, W: Watched, use: Use, inputs: Side, multiply: Callable) -> Array:
-        outputs = multiply(inputs.array)
+        outputs = multiply(inputs.array, W)
         sides = {"inputs": inputs, "outputs": outputs}
         layouts = {role: Layout.of(W, use, side) for role, side in sides.items()}
         stored = use.outputs if use.operation == "lookup" else use.inputs + use.outputs
         share = self._share(W, stored, piece_axes(W, use, inputs))
+        origin, layers = None, len(W.coordinates) - len(use.inputs + use.outputs)
+        is_plain = W.is_in_order and len(use.inputs) == 1 and share == 1
+        if is_plain and layers <= 1 and self._runs and not self.shards:
+            self.inputs.append(inputs.array)  # so that its identity is not used again
+            origin = (
+                id(inputs.array),
+                self._scope,
+                layouts["inputs"].groups,
+                W.is_conjugated,
+            )
         self.products[self.product_id] = Product(
-            W.name, use, layouts, outputs.array.dtype, share, self._runs
+            W.name, use, layouts, outputs.array.dtype, share, self._runs, origin
         )
         return outputs.array
 
@@ -151,6 +172,13 @@ class _Surveyor(Watcher):
                 spans = enumerate(map(W.span, W.coordinates))
                 self.scanned[W.name] |= {i for i, span in spans if span == [0]}
         return super().looping(step, carry, xs, length, args)
+
+    @property
+    def _scope(self) -> tuple:
+        """The enclosing loops and branches."""
+        outer = (self.place[:depth] for depth in range(1, len(self.place)))
+        eqns = (self.program.operands[place][0] for place in outer)
+        return tuple(id(eqn) for eqn in eqns if eqn.primitive.name != "jit")
 
     @property
     def _runs(self) -> int | None:

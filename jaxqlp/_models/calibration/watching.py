@@ -2,7 +2,8 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from types import MappingProxyType
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ from jax import Array, lax
 from jax.extend.core import JaxprEqn
 from jax.sharding import PartitionSpec
 
+from jaxqlp._base.dispatch import spec_of
 from jaxqlp._models.calibration.marks import PADDING, REAL, pooled, spread
 from jaxqlp._models.calibration.padding import PaddingFollower
 from jaxqlp._models.calibration.plan import Use
@@ -22,8 +24,13 @@ from jaxqlp._models.tracing.interpreter import (
     is_lookup,
     rearranged,
 )
+from jaxqlp._models.tracing.rearrangements import REARRANGEMENTS
 from jaxqlp._models.tracing.sources import union
 from jaxqlp._models.tracing.views import Joined, NoRule, View, pytree
+
+_REORDERING = REARRANGEMENTS.keys() - {
+    *("conj", "convert_element_type", "copy", "div", "mul", "neg", "transpose")
+}
 
 
 class Side(NamedTuple):
@@ -40,18 +47,30 @@ class Side(NamedTuple):
 class Watched(View):
     """A stored weight's entries, rearranged and perhaps times a scalar gain.
 
-    The parts are the array, the gain, and each entry's stored coordinates.
+    The parts are the array, the gain, each entry's stored coordinates, and perhaps the
+    difference from a base.
     """
 
+    has_base: bool = False
     is_conjugated: bool = False
+    is_in_order: bool = True  # whether no entry has been moved along an axis
     lookup: Use | None = None  # what it is, should it meet no product
 
     @classmethod
-    def of(cls, name: str, W: Array) -> "Watched":
+    def of(cls, name: str, W: Array, difference: Array | None) -> "Watched":
         """The view of a stored weight."""
         ranges = (jnp.arange(size, dtype=jnp.int32) for size in W.shape)
         coordinates = jnp.meshgrid(*ranges, indexing="ij", sparse=True)
-        return cls((W, jnp.ones([1] * W.ndim, W.dtype), *coordinates), name, W.shape)
+        parts = W, jnp.ones([1] * W.ndim, W.dtype), *coordinates
+        if difference is None:
+            return cls(parts, name, W.shape)
+        return cls((*parts, difference), name, W.shape, has_base=True)
+
+    @property
+    def difference(self) -> "Watched":
+        """The same view of the weight minus its base."""
+        parts = self.parts[-1], *self.parts[1:-1]
+        return dataclasses.replace(self, parts=parts, has_base=False)
 
     @property
     def gain(self) -> Array:
@@ -61,7 +80,7 @@ class Watched(View):
     @property
     def coordinates(self) -> tuple[Array, ...]:
         """For each stored axis, each entry's index along it."""
-        return self.parts[2:]
+        return self.parts[2 : len(self.parts) - self.has_base]
 
     def form(self) -> Array:
         """The first part."""
@@ -74,6 +93,8 @@ class Watched(View):
     def scaled(self, function: Callable[[Array], Array]) -> Self:
         """The gain too."""
         parts = (*map(function, self.parts[:2]), *self.coordinates)
+        if self.has_base:
+            parts += (function(self.parts[-1]),)
         return dataclasses.replace(self, parts=parts)
 
     def conjugated(self) -> Self:
@@ -112,7 +133,7 @@ class Watcher(PaddingFollower):
         self.program, self.products_so_far = program, 0
 
     def see(self, W: Watched, use: Use, inputs: Side, multiply: Callable) -> Array:
-        """Return `multiply(inputs.array).array`. That function gives a `Side`."""
+        """Return `multiply(inputs.array, W).array`. That function gives a `Side`."""
         raise NotImplementedError
 
     def custom_derivative(self, eqn: JaxprEqn, args: list) -> list:
@@ -122,10 +143,18 @@ class Watcher(PaddingFollower):
     def overlook(self, W: Watched) -> None:
         """Sees each product that treats the stored weight as no matrix."""
 
-    def watch(self, names: dict[str, str], arrays: dict, data: Sequence) -> list:
+    def watch(
+        self,
+        names: dict[str, str],
+        arrays: dict,
+        data: Sequence,
+        differences: Mapping = MappingProxyType({}),
+    ) -> list:
         """The program's results, with the weights at some paths watched under names."""
         weights = [
-            Watched.of(names[path], arrays[path]) if path in names else arrays[path]
+            Watched.of(names[path], arrays[path], differences.get(names[path]))
+            if path in names
+            else arrays[path]
             for path in self.program.paths
         ]
         return self.run_formed(self.program.jaxpr, [*weights, *data])
@@ -149,7 +178,10 @@ class Watcher(PaddingFollower):
     def evaluate(self, eqn: JaxprEqn, args: list) -> list:
         """Products are counted afresh in each equation."""
         with self.setting(products_so_far=0):
-            return super().evaluate(eqn, args)
+            results = super().evaluate(eqn, args)
+        if eqn.primitive.name in _REORDERING:
+            return list(map(_out_of_order, results))
+        return results
 
     def dot(self, x: Array, W: Watched, axes: Contraction, site: Site) -> Array:
         """The product, with the axes (*batch, *samples, *outputs)."""
@@ -169,14 +201,16 @@ class Watcher(PaddingFollower):
             W,
             W.use(axes.W_summed, free, "dot"),
             Side(x, dict(shared), [*axes.x_summed], before),
-            lambda x: Side(dense_dot(x, W.form(), axes, site), places, features, after),
+            lambda x, W: Side(
+                dense_dot(x, W.form(), axes, site), places, features, after
+            ),
         )
 
     def convolve(self, x: Array, W: Watched, settings: dict, site: Site) -> Array:
         """Only the outputs are recorded, so no patches are needed."""
         (_, read, *_), (out, *summed), (_, written, *_) = settings["dimension_numbers"]
 
-        def multiply(x: Array) -> Side:
+        def multiply(x: Array, W: Watched) -> Side:
             y = lax.conv_general_dilated(x, W.form(), **settings)
             return Side(y, {out: written}, [written], self.result_marks[0])
 
@@ -196,12 +230,15 @@ class Watcher(PaddingFollower):
             )
             is_grouped = (groups < len(sizes))[:, None]  # the other rows give zero
             marks = spread(REAL if marks is None else marks, is_grouped.shape)
-            W = dataclasses.replace(W, parts=(W.parts[0][:1], *W.parts[1:]))
+            W = _out_of_order(W).scaled(
+                lambda values: values[:1]
+            )  # never copied by row
             found = W.along(0, len(x), lambda part: part.at[groups].get(mode="clip"))
             return found, jnp.where(is_grouped, marks, PADDING)
 
-        def multiply(x: Array) -> Side:
-            y = placed(product, PartitionSpec(*site.split), x, W.form(), sizes)
+        def multiply(x: Array, rows: Watched) -> Side:
+            matrices = W if rows.has_base == W.has_base else W.difference
+            y = placed(product, PartitionSpec(*site.split), x, matrices.form(), sizes)
             return Side(y, {0: 0, 2: 1}, [1], marks)
 
         rows, marks = whole(by_row, W, sizes, self.result_marks[0])
@@ -248,17 +285,26 @@ class Watcher(PaddingFollower):
             return rows
         axes = {i: i for i in range(rows.ndim)}
         chosen = sum(W.coordinates[i] for i in use.inputs).astype(rows.dtype)  # type: ignore[union-attr]
-        inputs, outputs = Side(chosen, axes, []), Side(rows, axes, features, marks)
-        return self._show(W, use, inputs, lambda _: outputs)
+
+        def multiply(_: Array, found: Watched) -> Side:
+            split = PartitionSpec(*spec_of(rows))
+            own = rows if found is W else placed(Watched.form, split, found)
+            return Side(own, axes, features, marks)
+
+        return self._show(W, use, Side(chosen, axes, []), multiply)
 
     def _show(self, W: Watched, use: Use | None, inputs: Side, multiply: Any) -> Array:
         if self.is_rehearsal:
-            return multiply(inputs.array).array
+            return multiply(inputs.array, W).array
         self.products_so_far += 1
         if use is None or not jnp.issubdtype(inputs.array.dtype, jnp.inexact):
             self.overlook(W)
-            return multiply(inputs.array).array
+            return multiply(inputs.array, W).array
         return self.see(W, use, inputs, multiply)
+
+
+def _out_of_order(x: Any) -> Any:
+    return dataclasses.replace(x, is_in_order=False) if isinstance(x, Watched) else x
 
 
 def _lookup(eqn: JaxprEqn, table: Watched) -> Use | None:

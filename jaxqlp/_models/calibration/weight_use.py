@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxqlp._models.frameworks.bases import bases_of, checksums
 from jaxqlp._models.parameters.placement import is_traced, whole
 from jaxqlp._operands.host_arrays import common_dtype
 
@@ -25,12 +26,14 @@ class WeightUse:
     Attributes:
         statistics: under "inputs" or "outputs", whichever `gram_axes` are (both for
             a tied weight), a dict. It has the activations' "gram" (*stack, n, n)
-            and "count" (*stack), and with a loss their "gradient_gram".
-        entries: a few of the weight's entries, by which `compress` recognises it.
+            and "count" (*stack), and after a backward pass their "gradient_gram".
+        entries: a few of the weight's entries, and any checksums of its difference
+            from a base, by which `compress` recognises both.
         shape: the weight's.
         input_axes: the axes that its first product sums over.
         output_axes: the axes that this product keeps.
         gram_axes: one of those two, with n entries in all.
+        operation: that first use: "dot", "convolution" or "lookup".
 
     Example:
         >>> apply = lambda p, x: jnp.einsum("bd,dhk->bhk", x, p["query"])
@@ -46,6 +49,7 @@ class WeightUse:
     input_axes: tuple[int, ...] = dataclasses.field(metadata=_STATIC)
     output_axes: tuple[int, ...] = dataclasses.field(metadata=_STATIC)
     gram_axes: tuple[int, ...] = dataclasses.field(metadata=_STATIC)
+    operation: str = dataclasses.field(default="dot", metadata=_STATIC)
 
     @property
     def stack_axes(self) -> tuple[int, ...]:
@@ -62,16 +66,23 @@ def roles_of(use: WeightUse) -> str:
     )
 
 
+def identifying_entries(W: Any, base: Any) -> Array:
+    """A `WeightUse`'s entries."""
+    if base is None:
+        return _sampled_entries(W)
+    return jnp.concatenate([_sampled_entries(W), checksums(W, base)])
+
+
 @jax.jit
-def sampled_entries(W: Array) -> Array:
+def _sampled_entries(W: Array) -> Array:
     """A fixed selection of W's entries, spread by the golden ratio."""
     fractions = np.arange(_SAMPLED_ENTRIES) * (5**0.5 - 1) / 2 % 1
     where = np.unravel_index((fractions * math.prod(W.shape)).astype(np.int64), W.shape)
     return whole(lambda W: W[where].astype(common_dtype(W.dtype)), jnp.asarray(W))
 
 
-def check_belongs(calibration: Any, weights: dict[str, Any]) -> None:
-    """Require a calibration that was made on these very weights."""
+def check_belongs(calibration: Any, weights: dict[str, Any], base: Any) -> None:
+    """Require a calibration that was made on these very weights, and this base."""
     is_dict = isinstance(calibration, dict) and len(calibration) > 0
     if not is_dict or not all(isinstance(x, WeightUse) for x in calibration.values()):
         raise TypeError(
@@ -85,6 +96,14 @@ def check_belongs(calibration: Any, weights: dict[str, Any]) -> None:
                 f"The calibration is from another model: its weight {name!r} "
                 f"{problem}. Call calibrate on the same params as compress."
             )
+    calibrated = {name: weights[name] for name in calibration}
+    bases = {} if base is None else bases_of(calibrated, base)
+    for name, use in calibration.items():
+        if problem := _base_mismatch(use, weights[name], bases.get(name)):
+            raise ValueError(
+                f"The weight {name!r} was calibrated {problem}. Give calibrate and "
+                "compress the same base."
+            )
 
 
 def _mismatch(use: WeightUse, W: Any) -> str | None:
@@ -92,12 +111,26 @@ def _mismatch(use: WeightUse, W: Any) -> str | None:
         return "is not among the matrices of params"
     if W.shape != tuple(use.shape):
         return f"has shape {use.shape}, but that in params has {W.shape}"
-    found = sampled_entries(W)
-    if is_traced(found, use.entries):
-        return None
-    found, known = (
-        np.asarray(x, complex) for x in jax.device_get((found, use.entries))
-    )
-    if np.linalg.norm(found - known) > _DRIFT * np.linalg.norm(known):
+    if _differ(_sampled_entries(W), use.entries, slice(_SAMPLED_ENTRIES)):
         return "has other values than that in params"
     return None
+
+
+def _base_mismatch(use: WeightUse, W: Any, base: Any) -> str | None:
+    had_base = len(use.entries) > _SAMPLED_ENTRIES
+    if had_base != (base is not None):
+        return "with a base" if had_base else "without a base"
+    if had_base and _differ(
+        checksums(W, base), use.entries, slice(_SAMPLED_ENTRIES, None)
+    ):
+        return "with another base"
+    return None
+
+
+def _differ(found: Array, entries: Array, part: slice) -> bool:
+    if is_traced(found, entries):
+        return False
+    new, known = (x.astype(complex) for x in jax.device_get((found, entries)))
+    return bool(
+        np.linalg.norm(new - known[part]) > _DRIFT * np.linalg.norm(known[part])
+    )

@@ -19,7 +19,7 @@ from jaxqlp._models.fitting.search import at_rank, search, stored
 from jaxqlp._models.parameters.placement import is_traced
 from jaxqlp._models.parameters.progress import Progress
 from jaxqlp._models.parameters.selection import Where, why_no_matrix
-from jaxqlp._models.weights.factored_weight import Compressed, is_compressed
+from jaxqlp._models.weights.kinds import Compressed, is_compressed
 
 Factors = dict[int, Compressed]  # by position among the tree's leaves
 

@@ -20,7 +20,7 @@ from jaxqlp._models.parameters.selection import (
     some,
     weight_matrices,
 )
-from jaxqlp._models.weights.factored_weight import is_compressed
+from jaxqlp._models.weights.kinds import is_compressed
 from jaxqlp._operands.host_arrays import as_array
 
 
@@ -75,7 +75,7 @@ def find_layers(
         )
     if calibration is not None:
         named_leaves(params)  # paths must be unique
-        check_belongs(calibration, weights)
+        check_belongs(calibration, weights, None)
         selected = {*chosen(calibration, where, "calibrated weights")}
     elif where is None:
         shapes = {name: x.shape for name, x in weights.items()}

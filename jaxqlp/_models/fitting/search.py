@@ -25,12 +25,8 @@ from jaxqlp._models.fitting.pivoting import pivot
 from jaxqlp._models.fitting.two_sided import by_statistics
 from jaxqlp._models.parameters import roles
 from jaxqlp._models.parameters.placement import is_traced, mesh_sharding, placed, whole
-from jaxqlp._models.weights.factored_weight import (
-    Compressed,
-    FactoredWeight,
-    factor_specs,
-    placed_like,
-)
+from jaxqlp._models.weights.factored_weight import FactoredWeight, factor_specs
+from jaxqlp._models.weights.kinds import Compressed, placed_like
 from jaxqlp._models.weights.low_rank import LowRank
 from jaxqlp._operands.host_arrays import common_dtype
 

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 
 from jaxqlp._models.parameters.selection import path_name
-from jaxqlp._models.weights.factored_weight import is_compressed
+from jaxqlp._models.weights.kinds import is_compressed
 
 
 def named_leaves(tree: Any) -> dict[str, Any]:

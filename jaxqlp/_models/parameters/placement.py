@@ -13,7 +13,7 @@ from jax.sharding import (
     use_abstract_mesh,
 )
 
-from jaxqlp._base.dispatch import explicit_mesh, with_automatic_axes
+from jaxqlp._base.dispatch import explicit_mesh, spec_of, with_automatic_axes
 
 
 def mesh_sharding(x: Any) -> NamedSharding | None:
@@ -34,14 +34,20 @@ def whole(function: Callable, *args: Any) -> Any:
     return placed(function, PartitionSpec(), *args)
 
 
-def on_mesh(mesh: Any, tree: Any) -> Any:
-    """Replicated arrays, typed for this mesh. A model may change its axes' kinds."""
+def in_place(function: Callable, old: Any, *args: Any) -> Any:
+    """`function(old, *args)`, whose result is split as `old` is."""
+    specs = jax.tree.map(lambda x: PartitionSpec(*spec_of(x)), old)
+    return placed(function, specs, old, *args)
+
+
+def on_mesh(mesh: Any, tree: Any, spec: PartitionSpec | None = None) -> Any:
+    """Arrays typed for this mesh, since a model may change its axes' kinds."""
 
     def move(x: Any) -> Any:
         if mesh.empty or mesh.manual_axes or jax.typeof(x).sharding.mesh == mesh:
             return x
         with use_abstract_mesh(mesh):
-            return jax.sharding.reshard(x, NamedSharding(mesh, PartitionSpec()))
+            return jax.sharding.reshard(x, NamedSharding(mesh, spec or PartitionSpec()))
 
     return jax.tree.map(move, tree)
 

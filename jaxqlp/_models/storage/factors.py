@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from jaxqlp._models.weights.factored_weight import Compressed
+from jaxqlp._models.weights.kinds import Compressed
 from jaxqlp._models.weights.low_rank import LowRank
 
 

@@ -18,11 +18,8 @@ from jaxqlp._models.storage.dtypes import (
     is_kept_by_jax,
 )
 from jaxqlp._models.storage.hidden import check_hides_no_array
-from jaxqlp._models.weights.factored_weight import (
-    Compressed,
-    FactoredWeight,
-    is_compressed,
-)
+from jaxqlp._models.weights.factored_weight import FactoredWeight
+from jaxqlp._models.weights.kinds import Compressed, is_compressed
 from jaxqlp._models.weights.low_rank import LowRank
 
 

@@ -18,7 +18,7 @@ from jaxqlp._base.trees import flatten, group_by
 from jaxqlp._models.calibration.weight_use import WeightUse
 from jaxqlp._models.parameters.selection import path_name
 from jaxqlp._models.storage.literals import literal
-from jaxqlp._models.weights.factored_weight import is_compressed
+from jaxqlp._models.weights.kinds import is_compressed
 
 MAX_DEPTH = 200
 _MAX_GAPS = 10**6  # places in all lists together that the manifest leaves out

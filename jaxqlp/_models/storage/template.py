@@ -15,7 +15,7 @@ from jaxqlp._models.parameters.selection import path_name, some
 from jaxqlp._models.storage.factors import factor_shapes, factors_agree
 from jaxqlp._models.storage.hidden import check_hides_no_array
 from jaxqlp._models.storage.structure import axes_of, tied
-from jaxqlp._models.weights.factored_weight import is_compressed, placed_like
+from jaxqlp._models.weights.kinds import is_compressed, placed_like
 
 
 def filled(like: Any, saved: dict[str, Any], axes: dict[str, dict], path: Path) -> Any:

@@ -3,7 +3,6 @@
 Each rebuilds its operation from JAX's public function, around the interpreted body.
 """
 
-import dataclasses
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -133,7 +132,7 @@ def _shard_map(walker: Any, eqn: JaxprEqn, args: list) -> list:
     settings, jaxpr = eqn.params, eqn.params["jaxpr"]
 
     def local(x: Any, var: Any) -> Any:
-        return dataclasses.replace(x, shape=var.aval.shape) if is_view(x) else x
+        return x.mapped(lambda part: part, var.aval.shape) if is_view(x) else x
 
     def body(args: list) -> list:
         return walker.run_formed(jaxpr, list(map(local, args, jaxpr.invars)))

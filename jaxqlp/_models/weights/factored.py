@@ -12,7 +12,8 @@ import numpy as np
 from jaxqlp._base.trees import split_leaves
 from jaxqlp._models.parameters.selection import path_name
 from jaxqlp._models.tracing.runner import Auditor, Runner
-from jaxqlp._models.weights.factored_weight import as_view, dense_type, is_compressed
+from jaxqlp._models.weights.kinds import as_view, is_compressed
+from jaxqlp._models.weights.stand_in import dense_type
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")

@@ -1,8 +1,6 @@
 """A weight of any shape, stored as factors that may be pivoted."""
 
 import dataclasses
-import math
-import operator
 from typing import Any
 
 import jax
@@ -11,19 +9,19 @@ import numpy as np
 from jax import Array
 from jax.sharding import PartitionSpec
 
-from jaxqlp._base.dispatch import padded, spec_of
+from jaxqlp._base.dispatch import spec_of
 from jaxqlp._base.trees import flatten
 from jaxqlp._models.parameters import roles
-from jaxqlp._models.parameters.placement import is_traced, mesh_sharding, placed, whole
+from jaxqlp._models.parameters.placement import placed, whole
 from jaxqlp._models.tracing.products import Pivoted, Product
-from jaxqlp._models.tracing.runner import run_factored
 from jaxqlp._models.weights.low_rank import LowRank
+from jaxqlp._models.weights.stand_in import StandIn
 from jaxqlp._operands.host_arrays import common_dtype
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
-class FactoredWeight:
+class FactoredWeight(StandIn):
     """What `compress` stores where a `LowRank` cannot: several axes, or pivots.
 
     It is a trainable pytree node. Run its model through `factored`; `x @ W`,
@@ -51,8 +49,6 @@ class FactoredWeight:
     pivots: Array | None
     roles: str = dataclasses.field(metadata={"static": True})
 
-    __array_ufunc__ = None  # makes `numpy_array @ W` call __rmatmul__
-
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape of the weight."""
@@ -62,11 +58,6 @@ class FactoredWeight:
     def ndim(self) -> int:
         """The length of `shape`."""
         return self.left.ndim - 1 + self.roles.count("c")
-
-    @property
-    def size(self) -> int:
-        """The number of entries of the weight, not of the factors."""
-        return math.prod(self.shape)
 
     @property
     def dtype(self) -> np.dtype:
@@ -105,19 +96,8 @@ class FactoredWeight:
         """
         return _reconstruct(self)
 
-    def __matmul__(self, x: Any) -> Array:
-        return self._apply(lambda W: W @ x)
-
-    def __rmatmul__(self, x: Any) -> Array:
-        return self._apply(lambda W: jnp.matmul(x, W))
-
-    def __getitem__(self, index: Any) -> Array:
-        return self._apply(operator.itemgetter(index))
-
-    __iter__ = None  # JAX clamps indices, so iterating by [] would never end
-
-    def _apply(self, function: Any) -> Array:
-        return run_factored(function, [dense_type(self)], [as_view("", self)])
+    def _view(self, name: str) -> Product | Pivoted:
+        return _as_view(name, self)
 
     def _per_axis(self, read: Any) -> tuple:
         """Something that each axis of the factors has, for each axis of the weight."""
@@ -127,47 +107,24 @@ class FactoredWeight:
         return roles.interleaved(letters, left[:depth], left[depth:], columns[depth:])
 
 
-Compressed = LowRank | FactoredWeight
+Factored = LowRank | FactoredWeight
 
 
-def is_compressed(x: Any) -> bool:
-    """For `is_leaf` arguments."""
-    return isinstance(x, Compressed)
+def general(W: Factored) -> FactoredWeight:
+    """Either kind of factors, as the more general."""
+    return FactoredWeight(W.left, W.right, None, "rc") if isinstance(W, LowRank) else W
 
 
-def dense_type(W: Compressed) -> jax.ShapeDtypeStruct:
-    """The shape, dtype and placement of the weight that W stands for."""
-    return jax.eval_shape(type(W).reconstruct, W)
-
-
-def factor_specs(W: Compressed, split: tuple) -> Any:
+def factor_specs(W: Factored, split: tuple) -> Any:
     """Partition specs that split each factor as its side of the weight is split."""
-    general = (
-        W
-        if isinstance(W, FactoredWeight)
-        else FactoredWeight(W.left, W.right, None, "rc")
-    )
-    stack, rows, columns = roles.grouped(general.roles.rjust(len(split), "s"), split)
+    stack, rows, columns = roles.grouped(general(W).roles.rjust(len(split), "s"), split)
     specs = [(*stack, *rows, None), (*stack, None, *columns)]
-    if general.pivots is not None:  # n − r columns do not divide evenly
+    if general(W).pivots is not None:  # n − r columns do not divide evenly
         specs[1:] = (*stack, None, None), (*stack, *columns)
     return flatten(W)[1].unflatten(PartitionSpec(*spec) for spec in specs)
 
 
-def placed_like(W: Compressed, weight: Any) -> Compressed:
-    """W on the mesh of a dense weight, if that is known outside a trace."""
-    if is_traced(W) or (sharding := mesh_sharding(weight)) is None:
-        return W
-    specs = factor_specs(W, padded(sharding.spec, len(weight.shape)))
-    return jax.device_put(
-        W, jax.tree.map(lambda spec: sharding.update(spec=spec), specs)
-    )
-
-
-def as_view(name: str, W: Compressed) -> Product | Pivoted:
-    """W in the form that follows a model's operations."""
-    if isinstance(W, LowRank):
-        W = FactoredWeight(W.left, W.right, None, "rc")
+def _as_view(name: str, W: FactoredWeight) -> Product | Pivoted:
     letters = W.roles.rjust(W.ndim, "s")
     depth = letters.count("s")
 
@@ -198,6 +155,6 @@ def _slots(pivots: Array, depth: int, rank: int) -> Array:
 @jax.jit
 def _reconstruct(W: FactoredWeight) -> Array:
     def form(W: FactoredWeight) -> Array:
-        return as_view("", W.astype(common_dtype(W.dtype))).form().astype(W.dtype)
+        return _as_view("", W.astype(common_dtype(W.dtype))).form().astype(W.dtype)
 
     return placed(form, PartitionSpec(*W._per_axis(spec_of)), W)

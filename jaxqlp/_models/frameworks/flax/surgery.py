@@ -22,7 +22,7 @@ from jaxqlp._models.frameworks.flax.variables import (
     factor_variables,
     weight_in,
 )
-from jaxqlp._models.weights.factored_weight import is_compressed
+from jaxqlp._models.weights.kinds import is_compressed
 from jaxqlp._models.weights.low_rank import LowRank
 
 

@@ -8,11 +8,8 @@ from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxqlp._base.dispatch import padded
-from jaxqlp._models.weights.factored_weight import (
-    Compressed,
-    FactoredWeight,
-    factor_specs,
-)
+from jaxqlp._models.weights.factored_weight import FactoredWeight, factor_specs
+from jaxqlp._models.weights.kinds import Compressed
 from jaxqlp._models.weights.low_rank import LowRank
 
 _SHARDING = "out_sharding"  # the metadata that names a variable's mesh axes

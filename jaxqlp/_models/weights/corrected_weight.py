@@ -1,0 +1,108 @@
+"""A fixed base, plus trainable low-rank factors."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import PartitionSpec
+
+from jaxqlp._base.dispatch import spec_of
+from jaxqlp._models.parameters.placement import placed
+from jaxqlp._models.tracing.bases import Narrow, Sum
+from jaxqlp._models.weights.factored_weight import Factored, factor_specs, general
+from jaxqlp._models.weights.quantized import Quantized
+from jaxqlp._models.weights.stand_in import StandIn, dense_type
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class CorrectedWeight(StandIn):
+    """The weight `base + correction`, as `compress` stores it when given a base.
+
+    Run its model through `factored`; `x @ W`, `W @ x` and `W[index]` also work
+    without. The base gets no gradient, and `freeze_bases` hides it from an optimiser.
+
+    Attributes:
+        base: a `Quantized`, or a floating-point array in the weight's shape. It is
+            widened to the correction's dtype only where it is used.
+        correction: a `LowRank` or a `FactoredWeight` of that shape.
+
+    Example:
+        >>> correction = jaxqlp.LowRank(jnp.ones((2, 1)), jnp.ones((1, 2)))
+        >>> W = jaxqlp.CorrectedWeight(jnp.eye(2, dtype=jnp.bfloat16), correction)
+        >>> (jnp.ones(2) @ W).tolist()
+        [3.0, 3.0]
+    """
+
+    base: Any
+    correction: Factored
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the weight."""
+        return self.correction.shape
+
+    @property
+    def ndim(self) -> int:
+        """The length of `shape`."""
+        return self.correction.ndim
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The dtype of the correction."""
+        return self.correction.dtype
+
+    @property
+    def rank(self) -> int:
+        """The rank of the correction."""
+        return self.correction.rank
+
+    def astype(self, dtype: Any) -> "CorrectedWeight":
+        """Cast the correction. The base stays as it is.
+
+        Example:
+            >>> correction = jaxqlp.LowRank(jnp.ones((2, 1)), jnp.ones((1, 2)))
+            >>> jaxqlp.CorrectedWeight(jnp.eye(2), correction).astype("f2").dtype.name
+            'float16'
+        """
+        return CorrectedWeight(self.base, self.correction.astype(dtype))
+
+    def reconstruct(self) -> Array:
+        """Form the weight, in the correction's dtype.
+
+        Example:
+            >>> correction = jaxqlp.LowRank(jnp.ones((2, 1)), jnp.ones((1, 2)))
+            >>> jaxqlp.CorrectedWeight(jnp.eye(2), correction).reconstruct().tolist()
+            [[2.0, 1.0], [1.0, 2.0]]
+        """
+        return _reconstruct(self)
+
+    def _view(self, name: str) -> Sum:
+        if isinstance(self.base, Quantized):
+            base = self.base.astype(self.dtype)._view(name)
+        else:
+            base = Narrow.of(lax.stop_gradient(jnp.asarray(self.base)), self.dtype)
+        return Sum((base, general(self.correction)._view(name)), name, self.shape)
+
+    def _specs(self, split: tuple) -> Any:
+        is_array = not isinstance(self.base, Quantized)
+        base = PartitionSpec(*split) if is_array else self.base._specs(split)
+        return CorrectedWeight(base, factor_specs(self.correction, split))
+
+
+def widened(base: Any, dtype: Any) -> Array:
+    """A base as an array, with the values that a model will see."""
+    if isinstance(base, Quantized):
+        return base.astype(dtype).reconstruct()
+    return jnp.asarray(base).astype(dtype)
+
+
+@jax.jit
+def _reconstruct(W: CorrectedWeight) -> Array:
+    def form(W: CorrectedWeight) -> Array:
+        return lax.stop_gradient(widened(W.base, W.dtype)) + W.correction.reconstruct()
+
+    return placed(form, PartitionSpec(*spec_of(dense_type(W.correction))), W)
