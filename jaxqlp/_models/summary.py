@@ -4,13 +4,20 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from jaxqlp._base.checks import is_key
+from jaxqlp._base.trees import is_array, split_leaves
+from jaxqlp._models.calibration.batches import Batch
 from jaxqlp._models.calibration.program import Model
 from jaxqlp._models.calibration.survey import survey_of
 from jaxqlp._models.frameworks.containers import weights_of, with_weights
 from jaxqlp._models.parameters.selection import is_matrix, path_name
+from jaxqlp._models.weights.corrected_weight import CorrectedWeight
+from jaxqlp._models.weights.factored import factored
 from jaxqlp._models.weights.kinds import is_compressed
+from jaxqlp._models.weights.quantized import Quantized
 from jaxqlp._operands.host_arrays import common_dtype
 
 
@@ -25,8 +32,12 @@ def summary(
 
     Both may be NNX modules. The error is ‖W − Ŵ‖_F / ‖W‖_F, also for a layer that
     was compressed for its output's sake. The total counts every array of the trees
-    once. With `apply` and a `batch` for `apply(params, batch)`, it also says why each
-    dense matrix was left so.
+    once.
+
+    With `apply` and a `batch` that the calibration did not see, it runs both models as
+    `apply(params, batch)`. It adds their bytes as `save` packs them, their flops by
+    XLA's count, which takes a loop's body once, and the relative error of the output.
+    It also says why each dense matrix was left so.
 
     Example:
         >>> params = {"kernel": jnp.diag(jnp.arange(10.0)), "bias": jnp.zeros(10)}
@@ -52,21 +63,55 @@ def summary(
             shape = "x".join(map(str, W.shape))
             rank, error = "dense", "0"
             if is_compressed(new):
-                rank, error = str(new.rank), f"{_error(W, new):.3g}"
+                rank, error = _form(new), f"{_error(W, new):.3g}"
             rows.append((path_name(path), shape, rank, error, *_sizes(W, new)))
     rows.append(("total", "", "", "", *_sizes(params, small)))
+    if apply is None:
+        return _table(rows)
+
+    def run(weights: Any, batch: Any) -> Any:
+        return apply(with_weights(model, weights), batch)
+
+    blocks = [_table(rows), _table(_whole_model(run, params, small, batch))]
+    if dense := [path for path, _, rank, *_ in rows if rank == "dense"]:
+        reasons = _why_dense(run, params, batch)
+        blocks.append("\n".join(["left dense", *(f"{x}: {reasons[x]}" for x in dense)]))
+    return "\n\n".join(blocks)
+
+
+def _table(rows: list) -> str:
     first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
-    lines = [
-        "  ".join([row[0].ljust(first), *map(str.rjust, row[1:], widths)])
+    return "\n".join(
+        "  ".join([row[0].ljust(first), *map(str.rjust, row[1:], widths)]).rstrip()
         for row in rows
+    )
+
+
+def _whole_model(apply: Callable, params: Any, small: Any, batch: Any) -> list:
+    def ratio(name: str, old: float, new: float) -> tuple:
+        return name, f"{old:,.0f}", f"{new:,.0f}", f"{new / max(old, 1):.1%}"
+
+    (expected, old), (found, new) = (_run(apply, x, batch) for x in (params, small))
+    error = _distance(found, expected)
+    return [
+        ("whole model", "before", "after", "kept"),
+        ratio("bytes", _bytes(params), _bytes(small)),
+        ratio("flops", old, new),
+        ("output error", "", f"{error:.3g}", ""),
     ]
-    dense = [path for path, _, rank, *_ in rows if rank == "dense"]
-    if apply is not None and dense:
-        reasons = _why_dense(
-            lambda p, x: apply(with_weights(model, p), x), params, batch
-        )
-        lines += ["", "left dense", *(f"{path}: {reasons[path]}" for path in dense)]
-    return "\n".join(lines)
+
+
+def _run(apply: Callable, weights: Any, batch: Any) -> tuple[list, float]:
+    """The output's arrays, and XLA's count of the flops."""
+    (arrays, rebuild), batch = split_leaves(weights, is_array), Batch.of(batch)
+
+    def run(arrays: list, data: list) -> list:
+        output = factored(apply)(rebuild(arrays), batch.with_arrays(data))
+        return [x for x in split_leaves(output, is_array)[0] if not is_key(x)]
+
+    compiled = jax.jit(run).lower(arrays, batch.arrays).compile()
+    flops = (compiled.cost_analysis() or {}).get("flops", 0)  # type: ignore[union-attr]
+    return compiled(arrays, batch.arrays), flops
 
 
 def _why_dense(apply: Callable, params: Any, batch: Any) -> dict[str, str]:
@@ -80,11 +125,29 @@ def _why_dense(apply: Callable, params: Any, batch: Any) -> dict[str, str]:
     )
 
 
+def _form(W: Any) -> str:
+    """The rank, after what any base is."""
+    if isinstance(W, CorrectedWeight):
+        base = _form(W.base) if isinstance(W.base, Quantized) else W.base.dtype
+        return f"{base}+{W.rank}"
+    return f"{W.bits}-bit" if isinstance(W, Quantized) else str(W.rank)
+
+
 def _error(W: Any, new: Any) -> float:
-    wide = complex if np.iscomplexobj(W) else float
-    formed = new.astype(common_dtype(new.dtype)).reconstruct()
-    W, formed = (np.asarray(x, wide) for x in (W, formed))
-    return float(np.linalg.norm(W - formed) / (np.linalg.norm(W) or 1))
+    return _distance([new.astype(common_dtype(new.dtype)).reconstruct()], [W])
+
+
+def _distance(found: list, expected: list) -> float:
+    """Relative, over the floating-point arrays if there are any."""
+    pairs = list(zip(found, expected, strict=True))
+    inexact = [pair for pair in pairs if jnp.issubdtype(pair[1].dtype, jnp.inexact)]
+    error = size = 0.0
+    for pair in inexact or pairs:
+        x, y = (np.asarray(z, complex if np.iscomplexobj(z) else float) for z in pair)
+        is_same = x == y  # as masked logits are, though infinite
+        error += float(np.linalg.norm(x[~is_same] - y[~is_same])) ** 2
+        size += float(np.linalg.norm(y[np.isfinite(y)])) ** 2
+    return (error / (size or 1)) ** 0.5
 
 
 def _sizes(before: Any, after: Any) -> tuple[str, str]:
@@ -93,5 +156,20 @@ def _sizes(before: Any, after: Any) -> tuple[str, str]:
 
 
 def _size(tree: Any) -> int:
-    distinct = {id(x): x for x in jax.tree.leaves(tree, is_compressed)}
-    return sum(getattr(x, "size", 0) for x in jax.tree.leaves([*distinct.values()]))
+    return sum(getattr(x, "size", 0) for x in jax.tree.leaves(_distinct(tree)))
+
+
+def _bytes(tree: Any) -> int:
+    """As `save` packs them."""
+
+    def size(x: Any) -> int:
+        if not isinstance(x, Quantized):
+            return getattr(x, "nbytes", 0)
+        return -(-x.size * x.bits // 8) + _bytes([x.scale, x.zero_point, x.divisor])
+
+    leaves = jax.tree.leaves(_distinct(tree), lambda x: isinstance(x, Quantized))
+    return sum(map(size, leaves))
+
+
+def _distinct(tree: Any) -> list:
+    return [*{id(x): x for x in jax.tree.leaves(tree, is_compressed)}.values()]

@@ -68,7 +68,7 @@ def test_every_dense_matrix_is_listed_with_its_reason():
     table, reasons = jaxqlp.summary(params, small, apply=apply, batch=zoo.X).split(
         "\n\nleft dense\n"
     )
-    assert table == jaxqlp.summary(params, small)
+    assert table.startswith(jaxqlp.summary(params, small))
     reasons = dict(line.split(": ", 1) for line in reasons.splitlines())
     expected = {
         "added": "add at",

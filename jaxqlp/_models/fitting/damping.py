@@ -27,14 +27,15 @@ class Aim(NamedTuple):
     damping: Any  # None for the default
 
 
-def damping_of(aim: Aim, dtype: Any, undamped_errors: Callable[[], Array]) -> Array:
+def damping_of(aim: Aim, dtype: Any, undamped_errors: Callable[[], Any]) -> Array:
     """The damping to use. The default may ask for the squared errors from rank 0 up."""
     if aim.damping is not None:
         return jnp.minimum(aim.damping.astype(dtype), _MOST)
     if aim.rtol is not None:
         missed = aim.rtol.astype(dtype) ** 2
+    elif (errors := undamped_errors()) is None:
+        missed = jnp.zeros((), dtype)
     else:
-        errors = undamped_errors()
         missed = errors[aim.rank] / jnp.where(errors[0] > 0, errors[0], 1)
     return _DEFAULT * jnp.clip(missed / _NEARLY_EXACT**2, 0, 1)
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxqlp._base.trees import group_by
 from jaxqlp._models.calibration.weight_use import check_belongs, roles_of
+from jaxqlp._models.frameworks.bases import bases_of
 from jaxqlp._models.frameworks.containers import named_leaves
 from jaxqlp._models.parameters import roles
 from jaxqlp._models.parameters.selection import (
@@ -23,6 +24,16 @@ from jaxqlp._models.parameters.selection import (
 from jaxqlp._models.weights.kinds import is_compressed
 from jaxqlp._operands.host_arrays import as_array
 
+_WORKLOAD_STEPS = 4096  # the busiest layer's samples; costs must stay within int64
+
+
+class Workload(NamedTuple):
+    """How many samples meet a weight, relative to other weights."""
+
+    products: int
+    lookups: int  # which are free in a dense table
+    is_convolution: bool  # which has to write the identity of a pivoted factor out
+
 
 class Layer(NamedTuple):
     """A selected leaf, read as a stack of m×n matrices."""
@@ -35,6 +46,8 @@ class Layer(NamedTuple):
     damping: Any = None
     inputs: Any = None  # (..., samples, m)
     statistics: Any = None  # of the n columns
+    base: Any = None
+    workload: Workload | None = None  # if its cost is arithmetic, and not size
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -42,16 +55,26 @@ class Layer(NamedTuple):
         return roles.matrix_shape(self.roles, self.weight.shape)
 
     def cost(self, rank: Any) -> Any:
-        """The numbers that it takes to store at a rank, or at each of many."""
+        """The numbers or the arithmetic that it takes at a rank, or at each of many."""
         *stack, m, n = self.shape
-        each = rank * (m + n - rank) + n if self.pivoted else rank * (m + n)
-        return math.prod(stack) * each
+        if (work := self.workload) is None:
+            each = rank * (m + n - rank) + n if self.pivoted else rank * (m + n)
+            return math.prod(stack) * each
+        saved = rank if self.pivoted and not work.is_convolution else 0
+        return work.products * rank * (m + n - saved) + work.lookups * rank * n
+
+    @property
+    def dense_cost(self) -> int:
+        """`cost`, if it is left as it is."""
+        if self.workload is None:
+            return self.weight.size
+        return self.workload.products * math.prod(self.shape[-2:])
 
     @property
     def max_rank(self) -> int:
-        """The largest rank at which it shrinks."""
+        """The largest rank at which it costs less."""
         ranks = np.arange(1, min(self.shape[-2:]), dtype=np.int64)
-        return int(np.sum(self.cost(ranks) < self.weight.size))
+        return int(np.sum(self.cost(ranks) < self.dense_cost))
 
 
 def find_layers(
@@ -62,6 +85,7 @@ def find_layers(
     calibration: Any,
     pivoted: bool,
     damping: Any,
+    base: Any,
 ) -> list[Layer]:
     """The floating-point matrices that `where` selects, with their inputs."""
     leaves = jax.tree.leaves_with_path(params, is_leaf=is_compressed)
@@ -75,7 +99,7 @@ def find_layers(
         )
     if calibration is not None:
         named_leaves(params)  # paths must be unique
-        check_belongs(calibration, weights, None)
+        check_belongs(calibration, weights, base)
         selected = {*chosen(calibration, where, "calibrated weights")}
     elif where is None:
         shapes = {name: x.shape for name, x in weights.items()}
@@ -83,6 +107,8 @@ def find_layers(
     else:
         selected = {*chosen(weights, where)}
 
+    wanted = {name: x for name, x in weights.items() if name in selected}
+    bases = {} if base is None else bases_of(wanted, base)
     layers = []
     for position, path, weight in matrices:
         if (name := path_name(path)) not in selected:
@@ -91,6 +117,7 @@ def find_layers(
         layer = Layer(
             (position,), name, weight, roles.plain(weight.ndim), pivoted, damping
         )
+        layer = layer._replace(base=bases.get(name))
         if calibration is not None:
             use = calibration[name]
             layer = layer._replace(roles=roles_of(use), statistics=use.statistics)
@@ -101,6 +128,26 @@ def find_layers(
             layer = layer._replace(roles=roles.exchanged(layer.roles))
         layers.append(layer)
     return layers if calibration is None else _tied(layers)
+
+
+def with_workloads(layers: list[Layer], calibration: dict) -> list[Layer]:
+    """The layers, costed by their arithmetic on the calibration's batches."""
+    counts = [
+        {side: float(jax.device_get(x["count"]).sum()) for side, x in each.items()}
+        for each in (layer.statistics for layer in layers)
+    ]
+    unit = max((sum(x.values()) for x in counts), default=0) / _WORKLOAD_STEPS or 1
+
+    def costed(layer: Layer, samples: dict) -> Layer:
+        operation = calibration[layer.path].operation
+        lookups = samples.pop("outputs", 0) if operation == "lookup" else 0
+        products, lookups = (
+            math.ceil(x / unit) for x in (sum(samples.values()), lookups)
+        )
+        work = Workload(products, lookups, operation == "convolution")
+        return layer._replace(workload=work)
+
+    return list(map(costed, layers, counts))
 
 
 def _tied(layers: list[Layer]) -> list[Layer]:

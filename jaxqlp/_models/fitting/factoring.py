@@ -16,34 +16,39 @@ from jax.sharding import PartitionSpec
 
 from jaxqlp._algorithms.lowrank import leading_directions
 from jaxqlp._base.compiling import is_tracing, quick_jit
+from jaxqlp._base.contraction import matmul
 from jaxqlp._base.dispatch import Axes, run, spec_of
 from jaxqlp._base.trees import group_by
 from jaxqlp._models.fitting.damping import Aim
+from jaxqlp._models.fitting.fit import Fit, fit, projected
 from jaxqlp._models.fitting.layers import Layer
-from jaxqlp._models.fitting.output_directions import Found, along, by_sampling
 from jaxqlp._models.fitting.pivoting import pivot
-from jaxqlp._models.fitting.two_sided import by_statistics
+from jaxqlp._models.frameworks.bases import difference
 from jaxqlp._models.parameters import roles
 from jaxqlp._models.parameters.placement import is_traced, mesh_sharding, placed, whole
-from jaxqlp._models.weights.factored_weight import FactoredWeight, factor_specs
-from jaxqlp._models.weights.kinds import Compressed, placed_like
+from jaxqlp._models.weights.factored_weight import (
+    Factored,
+    FactoredWeight,
+    factor_specs,
+)
+from jaxqlp._models.weights.kinds import placed_like
 from jaxqlp._models.weights.low_rank import LowRank
 from jaxqlp._operands.host_arrays import common_dtype
 
-_LAYOUT = Found("m.", ".n", ".", ".", "")
+_LAYOUT = Fit("m.", ".n", ".", ".", "")
 
 
-def search(
+def fitted(
     key: Array, layer: Layer, reach: int, rank: int, rtol: float | None = None
-) -> Found:
+) -> Fit:
     """The leading `reach` terms of each matrix, to be cut near `rank` or by `rtol`."""
     aim = _aim(layer, rank, rtol)
-    return _search(reach, layer.statistics is None, *_arguments(key, layer), aim)
+    return _fit(reach, *_arguments(key, layer), aim)
 
 
 def at_rank(
     key: Array, layers: Sequence[Layer], rank: int
-) -> Iterator[tuple[Layer, Compressed]]:
+) -> Iterator[tuple[Layer, Factored]]:
     """Each layer, compressed to one rank. This may be traced."""
 
     def kind(layer: Layer) -> tuple:
@@ -57,9 +62,9 @@ def at_rank(
 
         def compress(
             arguments: tuple[Array, Any, Array], first: Layer = first
-        ) -> Compressed:
+        ) -> Factored:
             aim = _aim(first, rank, None)
-            found = _search(rank, first.statistics is None, *arguments, aim)
+            found = _fit(rank, *arguments, aim)
             return _factors(first, found, rank)
 
         results = _each(compress, (_arguments(key, layer) for layer in group))
@@ -67,7 +72,7 @@ def at_rank(
             yield layer, placed_like(factors, layer.weight)
 
 
-def stored(layer: Layer, found: Found, rank: int) -> Compressed:
+def stored(layer: Layer, found: Fit, rank: int) -> Factored:
     """The first `rank` terms, in the dtype and on the devices of the weight."""
     return placed_like(_factors(layer, found, rank), layer.weight)
 
@@ -92,7 +97,8 @@ def _arguments(key: Array, layer: Layer) -> tuple[Array, Any, Array]:
     key = jax.random.fold_in(
         key, _sent(np.uint32(zlib.crc32(layer.path.encode())), key)
     )
-    return _matrices(layer.roles, layer.weight), known, key
+    W = layer.weight if layer.base is None else difference(layer.weight, layer.base)
+    return _matrices(layer.roles, W), known, key
 
 
 def _aim(layer: Layer, rank: int, rtol: float | None) -> Aim:
@@ -116,19 +122,16 @@ def _matrices(letters: str, W: Array) -> Array:
     )
 
 
-def _search(
-    rank: int, is_sampled: bool, W: Array, known: Any, key: Array, aim: Aim
-) -> Found:
+def _fit(rank: int, W: Array, known: Any, key: Array, aim: Aim) -> Fit:
     key, aim = _sent((key, aim), W)
-    if (
-        known is None and aim.rtol is None
-    ):  # outside a trace, this compiles one route only
+    if known is None and aim.rtol is None:
+        # Called outside a trace, this compiles only the route that it takes.
         P = leading_directions(key, W, rank)
         return run(
-            along, (W, P), batch_ndim=W.ndim - 2, axes=Axes.of(W), layout=_LAYOUT
+            projected, (W, P), batch_ndim=W.ndim - 2, axes=Axes.of(W), layout=_LAYOUT
         )
     return run(
-        by_sampling if is_sampled else by_statistics,
+        fit,
         (W, known),
         (key, aim),
         batch_ndim=W.ndim - 2,
@@ -138,30 +141,31 @@ def _search(
     )
 
 
-def _factors(layer: Layer, found: Found, rank: int) -> Compressed:
-    parts = found.left, found.right, None
+def _factors(layer: Layer, found: Fit, rank: int) -> Factored:
+    parts = None, found.right, None
     if layer.pivoted:
         parts = run(
             pivot,
-            (found.left, found.right, found.importance),
+            (found.right, found.importance),
             (_sent(np.int32(rank), found.left),),
             batch_ndim=found.left.ndim - 2,
             axes=Axes.of(found.left),
-            layout=("m.", "..", "."),
+            layout=("..", "..", "."),
         )
     W = jax.typeof(layer.weight)
-    return _cut(layer.roles, W.shape, W.dtype, spec_of(W), rank, *parts)
+    return _cut(layer.roles, W.shape, W.dtype, spec_of(W), rank, found.left, *parts)
 
 
 @partial(quick_jit, static_argnums=range(5))
 def _cut(
     letters: str, shape: tuple, dtype: Any, split: tuple, rank: int, *parts: Any
-) -> Compressed:
+) -> Factored:
     stack, rows, columns = roles.grouped(letters, shape)
 
-    def cut(left: Array, right: Array, pivots: Array | None) -> Compressed:
+    def cut(left: Array, mixer: Any, right: Array, pivots: Array | None) -> Factored:
         left, right = left[..., :rank], right[..., :rank, :]
         if pivots is not None:
+            left = matmul(left, mixer[..., :rank, :rank])
             right, pivots = right[..., rank:], pivots.reshape(*stack, *columns)
         elif letters.lstrip("s") in ("rc", "cr"):
             W = LowRank(left, right).astype(dtype)

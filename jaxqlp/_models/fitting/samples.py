@@ -1,0 +1,76 @@
+"""The error of a layer's outputs on sample inputs X: T is X above some noise."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from jaxqlp._algorithms.lowrank import lowrank
+from jaxqlp._base.contraction import matmul
+from jaxqlp._base.numerics import abs2, adjoint, divide_or_zero, times
+from jaxqlp._base.scaling import unit_scale
+from jaxqlp._models.fitting.damping import rank_within, tail_sums
+from jaxqlp._models.fitting.objective import Objective, Whitened
+from jaxqlp._operands.matrix_free import Operator
+
+# Noise with this share of the inputs' energy is always added. It decides the
+# directions that the samples leave open, and hardly moves the rest.
+_LEAST_DAMPING = 1e-6
+
+
+class OnSamples(Objective):
+    """X has the shape (..., m). Its Gram matrix is never formed, which keeps digits."""
+
+    def __init__(self, W: Array, X: Array) -> None:
+        X = X.reshape(-1, len(W)).astype(W.dtype)
+        self.X, self.W = X, W = times(X, unit_scale(X)), times(W, unit_scale(W))
+        seen, own = _errors(W, X, 0 * W[:1].T)[0], jnp.sum(abs2(W))
+        self.is_seen = seen > 0
+        # The variance of noise that counts as much as the samples, and the least.
+        self.equal = divide_or_zero(seen, own, own > 0)
+        self.least = jnp.where(seen > 0, _LEAST_DAMPING * jnp.sum(abs2(X)) / len(W), 1)
+
+    def undamped_errors(self, key: Array, rank: int) -> Array:
+        """Those of a fit with the least noise."""
+        P = lowrank(key, _outputs(self.W, self.X, self.least), rank).P
+        return _errors(self.W, self.X, P)
+
+    def whitened(self, key: Array, rank: int, damping: Any) -> Whitened:
+        """A tolerance is for the samples alone."""
+        noise = jnp.maximum(damping * self.equal, self.least)
+        share = jnp.where(self.is_seen, self.equal / (self.equal + noise), 1)
+        return Whitened(_outputs(self.W, self.X, noise), share=share)
+
+    def needed(
+        self, rtol: Array, directions: Array, duals: Array, enough: Any
+    ) -> Array:
+        """By the samples, unless their outputs are all zero."""
+        needed = rank_within(rtol, _errors(self.W, self.X, directions))
+        return jnp.where(self.is_seen, needed, enough)
+
+
+def _outputs(W: Array, X: Array, noise: Array) -> Operator:
+    """[X W; √noise W], never formed."""
+
+    def matmat(W: Array, X: Array, deviation: Array, block: Array) -> Array:
+        product = matmul(W, block)
+        return jnp.vstack([matmul(X, product), times(product, deviation)])
+
+    shape = len(X) + len(W), W.shape[1]
+    return Operator(Partial(matmat, W, X, jnp.sqrt(noise)), shape, W.dtype)
+
+
+def _errors(W: Array, X: Array, P: Array) -> Array:
+    """‖X W (I − P Pᴴ)‖², with none of P's columns, with one, and so on up to all."""
+
+    def energies(x: Array) -> Array:
+        y = matmul(x, W)
+        inside = matmul(y, P)
+        outside = y - matmul(
+            inside, adjoint(P)
+        )  # a difference of energies would cancel
+        return jnp.append(abs2(inside), jnp.sum(abs2(outside)))
+
+    # In blocks, so that the outputs take no more memory than W.
+    return tail_sums(lax.map(energies, X, batch_size=min(len(X), len(W))).sum(0))

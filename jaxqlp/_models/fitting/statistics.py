@@ -1,0 +1,156 @@
+"""The error of a layer as the model feels it, by a calibration's statistics.
+
+For y = x W, the error E costs about tr(Eᴴ C E G), where C = TᴴT is the Gram matrix of
+the inputs and G = R Rᴴ that of the gradient in the outputs. Only n×n matrices are
+needed: the *signal* Wᴴ C W, which is the outputs' Gram matrix, and the *metric* G. The
+target's Gram matrix is then Rᴴ (Wᴴ C W) R.
+
+If the columns are the inputs, C and G change places: the metric is C, and the signal
+is the Gram matrix of the gradient in the inputs. Without gradients, G is the identity.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqlp._base.contraction import matmul
+from jaxqlp._base.numerics import abs2, adjoint, divide_or_zero, safe_sqrt, times
+from jaxqlp._base.scaling import unit_scale
+from jaxqlp._models.fitting.damping import rank_within, tail_sums
+from jaxqlp._models.fitting.gram import Gram, is_low_rank
+from jaxqlp._models.fitting.objective import Objective, Whitened
+
+_PROBES = 64  # for a trace that only scales the damping
+# The least share of the activations that is spread evenly, to stay above rounding.
+_LEAST_DAMPING = 1e-4
+# That of the gradients. Both 0.03 and 0.3 give distilgpt2 a higher perplexity.
+_GRADIENT_DAMPING = 0.1
+
+
+class OnStatistics(Objective):
+    """A tied weight has statistics for each side, which are mixed by their sizes."""
+
+    def __init__(self, W: Array, statistics: dict) -> None:
+        W = times(W, unit_scale(W))
+        energy = jnp.sum(abs2(W))
+        self.W = times(W, jnp.where(energy > 0, energy, 1) ** -0.5)
+        self.activations, self.gradients, sizes = {}, {}, {}
+        for side, found in statistics.items():
+            activations = found["gram"].astype(W.dtype)
+            gradients = found.get("gradient_gram", 0 * activations).astype(W.dtype)
+            count = jnp.maximum(found["count"], 1).astype(energy.dtype)
+            roots = safe_sqrt(_trace(activations) / count), safe_sqrt(_trace(gradients))
+            sizes[side] = roots[0] * roots[1]
+            self.activations[side], self.gradients[side] = map(
+                _unit, (activations, gradients)
+            )
+        size = jnp.stack([*sizes.values()]).max()
+        shares = {
+            side: jnp.where(size > 0, divide_or_zero(x, size, size > 0), 1) ** 2
+            for side, x in sizes.items()
+        }
+        total = jnp.stack([*shares.values()]).sum()
+        self.shares = {side: share / total for side, share in shares.items()}
+        self.size = size * jnp.sqrt(total)
+
+    def undamped_errors(self, key: Array, rank: int) -> Array:
+        """The energy of the activations outside their best subspace of each rank."""
+        C: Any = sum(
+            x if side == "outputs" else x.conj() for side, x in self.activations.items()
+        )
+        gram = Gram(lambda V: _times(C, V), len(C), C.dtype)
+        values = gram.eigenpairs(key, rank)[0]
+        rest = jnp.maximum(_trace(C) - values.sum(), 0)
+        return tail_sums(jnp.append(values, rest))
+
+    def whitened(self, key: Array, rank: int, damping: Any) -> Whitened:
+        """R is the Cholesky factor of the damped metric."""
+        n = self.W.shape[1]
+        noise = {
+            side: jnp.maximum(damping * self._gain(side, key, rank), _LEAST_DAMPING)
+            for side in self.activations
+        }
+        signal, metric = self._signal_and_metric(noise, _GRADIENT_DAMPING)
+        # Rounding moves each entry by up to eps times its row's and its column's size.
+        margin = max(n, 64) * float(jnp.finfo(metric.dtype).eps)
+        R = jnp.linalg.cholesky(metric + margin * jnp.diag(metric.diagonal()))
+        gram = Gram(lambda V: matmul(adjoint(R), signal(_times(R, V))), n, R.dtype)
+        return Whitened(gram, R, self.size)
+
+    def needed(
+        self, rtol: Array, directions: Array, duals: Array, enough: Any
+    ) -> Array:
+        """For the recorded inputs, and the recorded gradients with damping and without.
+
+        A few gradients span too little to judge by them alone.
+        """
+
+        def rank_for(gradient_noise: float) -> Array:
+            noise = dict.fromkeys(self.activations, 0.0)
+            signal, metric = self._signal_and_metric(noise, gradient_noise)
+            first = matmul(adjoint(directions), signal(directions))
+            products = (first * matmul(adjoint(duals), metric, duals).T).real
+            # Cross terms arise only for a tied weight. Magnitudes give an upper bound.
+            terms = abs(products.diagonal() + 2 * jnp.triu(products, 1).sum(1))
+            return rank_within(rtol, tail_sums(terms))
+
+        return jnp.maximum(rank_for(0), rank_for(_GRADIENT_DAMPING))
+
+    def _gain(self, side: str, key: Array, rank: int) -> Any:
+        """How much more W amplifies the recorded inputs than it does noise.
+
+        Damping is a share of the outputs, so noise among the inputs needs this factor.
+        """
+        if side == "outputs":
+            return 1
+        rows, (m, n) = self.W, self.W.shape
+        if is_low_rank(rank, n):
+            probes = jax.random.rademacher(key, (_PROBES, m), "int8").astype(rows.dtype)
+            rows = matmul(probes, rows) / _PROBES**0.5
+        return n * jnp.sum(matmul(rows, self.activations[side].T) * rows.conj()).real
+
+    def _signal_and_metric(
+        self, activation_noise: dict, gradient_noise: float
+    ) -> tuple[Callable, Array]:
+        """The product with the one, and the other. Undamped, each has a trace of one."""
+        W, n = self.W, self.W.shape[1]
+        recorded = metric = jnp.zeros((n, n), W.dtype)
+        own = white = jnp.zeros((), W.real.dtype)
+        for side, share in self.shares.items():
+            both = [
+                (gram, jnp.where(_trace(gram) > 0, noise, 1).astype(share.dtype))
+                for gram, noise in (
+                    (self.activations[side], activation_noise[side]),
+                    (self.gradients[side], gradient_noise),
+                )
+            ]
+            (far, far_noise), (near, near_noise) = both[
+                :: 1 if side == "outputs" else -1
+            ]
+            recorded, own = recorded + times(far, share), own + far_noise * share
+            metric, white = (
+                metric + times(near.conj(), share),
+                white + near_noise * share,
+            )
+
+        def signal(V: Array) -> Array:
+            """Noise on the far side reaches this one through W."""
+            return matmul(recorded, V) + times(matmul(adjoint(W), matmul(W, V)), own)
+
+        return signal, metric + times(jnp.eye(n, dtype=W.dtype), white / n)
+
+
+def _times(A: Array, V: Array | None) -> Array:
+    return A if V is None else matmul(A, V)
+
+
+def _unit(gram: Array) -> Array:
+    gram = times(gram, unit_scale(gram))
+    return times(gram, 1 / jnp.where(_trace(gram) > 0, _trace(gram), 1))
+
+
+def _trace(gram: Array) -> Array:
+    return jnp.trace(gram).real
