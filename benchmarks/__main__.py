@@ -10,6 +10,7 @@ from benchmarks import (
     accuracy_on_device,
     accuracy_over_keys,
     compile_time_and_memory,
+    models_at_size,
     speed_against_peers,
     speed_of_data_analysis,
     speed_of_features,
@@ -25,6 +26,7 @@ SUITES = {
         speed_of_features,
         speed_of_data_analysis,
         compile_time_and_memory,
+        models_at_size,
         accuracy_over_keys,
     )
     for suite in module.SUITES

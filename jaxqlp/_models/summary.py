@@ -110,7 +110,7 @@ def _run(apply: Callable, weights: Any, batch: Any) -> tuple[list, float]:
         return [x for x in split_leaves(output, is_array)[0] if not is_key(x)]
 
     compiled = jax.jit(run).lower(arrays, batch.arrays).compile()
-    flops = (compiled.cost_analysis() or {}).get("flops", 0)  # type: ignore[union-attr]
+    flops = (compiled.cost_analysis() or {}).get("flops", 0)
     return compiled(arrays, batch.arrays), flops
 
 

@@ -107,7 +107,7 @@ def compress(
     is_arithmetic = check_choice("cost", cost, ("size", "flops")) == "flops"
     if is_arithmetic and (budget is None or calibration is None):
         raise TypeError(
-            'cost="flops" needs a budget, and a calibration to count each layer\'s samples.'
+            'cost="flops" needs a budget, and a calibration to count the samples.'
         )
     pivoted = bool(check_choice("pivoted", pivoted, (False, True)))
     layers = find_layers(

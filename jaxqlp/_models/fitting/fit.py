@@ -68,7 +68,7 @@ def projected(
 
 
 def _leading(key: Array, problem: Whitened, rank: int, rtol: Array | None) -> tuple:
-    """The target's leading right singular vectors, their values, and a rank for rtol."""
+    """The target's leading right singular vectors and values, and a rank for rtol."""
     if isinstance(problem.target, Gram):
         energies, P = problem.target.eigenpairs(key, rank, is_whole=rtol is not None)
         # The last value stands for the whole tail, which a budget has to weigh.

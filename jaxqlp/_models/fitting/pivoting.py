@@ -20,7 +20,7 @@ def pivot(right: Array, importance: Array, rank: Array) -> tuple[Array, Array, A
     width, n = right.shape
     is_used = indices(width) < rank
     # Row pivoting keeps X small, and its first choices do not depend on later terms.
-    # Scaled by importance, it makes pivots of the columns that rounding would hurt most.
+    # Scaled by importance, it makes pivots of the columns that rounding hurts most.
     lu, _, perm = lax.linalg.lu(times(right, importance).T)
     identity = jnp.eye(width, n, dtype=lu.dtype)
     upper = times(jnp.triu(lu.T, 1), is_used[:, None]) + identity

@@ -115,7 +115,7 @@ class OnStatistics(Objective):
     def _signal_and_metric(
         self, activation_noise: dict, gradient_noise: float
     ) -> tuple[Callable, Array]:
-        """The product with the one, and the other. Undamped, each has a trace of one."""
+        """The signal as a product, and the metric. Undamped, their traces are one."""
         W, n = self.W, self.W.shape[1]
         recorded = metric = jnp.zeros((n, n), W.dtype)
         own = white = jnp.zeros((), W.real.dtype)

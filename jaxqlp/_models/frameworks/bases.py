@@ -37,8 +37,8 @@ def bases_of(weights: dict[str, Any], base: Any) -> dict[str, Any]:
     for path, W in weights.items():
         if (x := leaves.get(path.removesuffix("/value"))) is None:
             raise ValueError(
-                f"base must be a tree like params, but it lacks {path!r}. Its paths are "
-                f"{some(leaves)}."
+                f"base must be a tree like params, but it lacks {path!r}. Its paths "
+                f"are {some(leaves)}."
             )
         if (key := (id(x), W.dtype)) not in converted:
             converted[key] = _checked(path, x, W)
@@ -94,8 +94,8 @@ def from_qwix(x: Any, dtype: Any) -> Quantized:
         divisor = jnp.expand_dims(_unboxed(x.awq_scale), others)
     elif extra := {field.name for field in dataclasses.fields(x)} - _KNOWN_FIELDS:
         raise TypeError(
-            f"A base cannot be a {type(x).__name__}, which has {sorted(extra)}. Pass the "
-            "floating-point array that it stands for."
+            f"A base cannot be a {type(x).__name__}, which has {sorted(extra)}. Pass "
+            "the floating-point array that it stands for."
         )
     if array.qtype == "nf4":
         with jax.ensure_compile_time_eval():
@@ -133,8 +133,8 @@ def _checked(path: str, x: Any, W: Any) -> Any:
     elif not is_matrix(x) or (jnp.iscomplexobj(x) and not jnp.iscomplexobj(W)):
         kind = jax.typeof(x) if is_array(x) else f"a {type(x).__name__}"
         raise TypeError(
-            f"The base at {path!r} is {kind}, for a weight of {jax.typeof(W)}. It must be "
-            "a floating-point or quantised array. decompress forms a compressed one."
+            f"The base at {path!r} is {kind}, for a weight of {jax.typeof(W)}. It must "
+            "be a floating-point or quantised array. decompress forms a compressed one."
         )
     if x.shape != W.shape:
         raise ValueError(
