@@ -2,8 +2,6 @@
 
 import argparse
 import re
-import sys
-import sysconfig
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -17,33 +15,15 @@ import jax.numpy as jnp
 import numpy as np
 from common import save_figure, subplots, timed
 from flax.traverse_util import flatten_dict, unflatten_dict
-from hub import read_text
+from hub import licence, prose, read_text
 from tokenizers import Tokenizer
 
 import jaxqlp
 
 BLOCKS = r"/h_\d+/.*kernel$"
 BATCH = 2  # windows; the logits of one take 50 MB
-METHODS = "plain SVD", "whitened SVD", "jaxqlp"
-
-
-def prose(text: str) -> list[str]:
-    """The distinct long paragraphs that are nearly all letters and spaces, sorted."""
-    paragraphs = {" ".join(p.split()) for p in re.split(r"\n\s*\n", text)}
-    return sorted(
-        p
-        for p in paragraphs
-        if len(p) > 200 and sum(c.isalpha() or c == " " for c in p) > 0.92 * len(p)
-    )
-
-
-def licence() -> str:
-    """Python's history and licence."""
-    folders = Path(sysconfig.get_path("stdlib")), Path(sys.base_prefix)
-    for path in (folder / "LICENSE.txt" for folder in folders):
-        if path.is_file():
-            return "\n".join(prose(read_text(path)))
-    raise ValueError("Python's LICENSE.txt was not found; pass --other-text")
+METHODS = "plain SVD", "whitened SVD", "jaxqlp", "jaxqlp, no labels"
+KINDS = "like", "unlike"
 
 
 def windows(ids: list[int], count: int, length: int) -> list[np.ndarray]:
@@ -54,30 +34,43 @@ def windows(ids: list[int], count: int, length: int) -> list[np.ndarray]:
     return list(np.array(ids[: count * length], np.int32).reshape(-1, BATCH, length))
 
 
+def contexts(ids: list[int], count: int, length: int) -> list[np.ndarray]:
+    """Up to `count` long windows, one to a batch. A shorter text makes a single one."""
+    length = min(length, len(ids))
+    count = min(count, len(ids) // length)
+    return list(np.array(ids[: count * length], np.int32).reshape(-1, 1, length))
+
+
 def read_windows(
-    tokenizer: Tokenizer, options: argparse.Namespace
+    tokenizer: Tokenizer, positions: int, options: argparse.Namespace
 ) -> tuple[list, dict]:
-    """Batches to calibrate on, and batches of each kind of text to score."""
+    """Batches to calibrate on, and batches to score by kind of text and first position.
+
+    Windows as long as the calibration's are scored whole, and windows that fill the
+    model's context from there on.
+    """
     if options.text:
         pieces, separator = read_text(options.text).split(" "), " "
     else:
         pieces, separator = prose("\n\n".join(topics.values())), "\n"
     cut, scored = 2 * len(pieces) // 3, max(options.windows // 4, BATCH)
     other = read_text(options.other_text) if options.other_text else licence()
-    first, like, unlike = (
+    first, *held_out = (
         tokenizer.encode(text).ids
         for text in (separator.join(pieces[:cut]), separator.join(pieces[cut:]), other)
     )
-    return windows(first, options.windows, options.tokens), {
-        "like": windows(like, scored, options.tokens),
-        "unlike": windows(unlike, scored, options.tokens),
-    }
+    texts = {}
+    for kind, ids in zip(KINDS, held_out, strict=True):
+        texts[kind, 0] = windows(ids, scored, options.tokens)
+        if positions > options.tokens + 1:
+            texts[kind, options.tokens] = contexts(ids, scored // 2, positions)
+    return windows(first, options.windows, options.tokens), texts
 
 
-def next_token_loss(logits: jax.Array, ids: jax.Array) -> jax.Array:
-    """The mean cross-entropy."""
+def next_token_loss(logits: jax.Array, ids: jax.Array, start: int = 0) -> jax.Array:
+    """The mean cross-entropy of the predictions from one position on."""
     chosen = jnp.take_along_axis(logits[:, :-1], ids[:, 1:, None], axis=-1)[..., 0]
-    return jnp.mean(jax.nn.logsumexp(logits, axis=-1)[:, :-1] - chosen)
+    return jnp.mean((jax.nn.logsumexp(logits, axis=-1)[:, :-1] - chosen)[:, start:])
 
 
 def block_weights(params: Any) -> dict[str, Any]:
@@ -147,17 +140,23 @@ def whitened_svd(model: gpt2.GPT2, params: Any, batches: list) -> dict[str, tupl
     return factors
 
 
-def prepare(method: str, model: gpt2.GPT2, params: Any, batches: list) -> Callable:
+def prepare(
+    method: str, model: gpt2.GPT2, params: Any, batches: list, damping: float | None
+) -> Callable:
     """Do the work that all sizes share, and return a function of the size."""
     if method == "plain SVD":
         return partial(at_one_ratio, params, plain_svd(params))
     if method == "whitened SVD":
         return partial(at_one_ratio, params, whitened_svd(model, params, batches))
-    seen = jaxqlp.calibrate(
-        model.apply, params, batches, loss=next_token_loss, where=BLOCKS
-    )
+    loss = next_token_loss if method == "jaxqlp" else None
+    seen = jaxqlp.calibrate(model.apply, params, batches, loss=loss, where=BLOCKS)
     return lambda size: jaxqlp.compress(
-        jax.random.key(0), params, budget=size, calibration=seen, pivoted=True
+        jax.random.key(0),
+        params,
+        budget=size,
+        calibration=seen,
+        damping=damping,
+        pivoted=True,
     )
 
 
@@ -174,10 +173,13 @@ def parse(
     add("--other-text", type=Path, help="of another kind, only to score")
     add("--windows", type=int, default=32, help="to calibrate on; a quarter to score")
     add("--tokens", type=int, default=256, help="in each window")
+    add("--damping", type=float, help="as in jaxqlp.compress")
     add("--output", type=Path, default=Path("output/gpt2.png"))
     options = parser.parse_args(arguments)
     if not all(0 < size <= 1 for size in options.sizes):
         parser.error("each size must be a fraction in (0, 1]")
+    if options.damping is not None and not 0 <= options.damping < np.inf:
+        parser.error("--damping must be finite, and zero or positive")
     return parser, options
 
 
@@ -188,55 +190,66 @@ def main(arguments: list[str] | None = None) -> None:
         model, params, tokenizer = gpt2.load(options.model)
         if not 2 <= options.tokens <= model.positions:
             raise ValueError(f"--tokens must be between 2 and {model.positions}")
-        batches, texts = read_windows(tokenizer, options)
+        batches, texts = read_windows(tokenizer, model.positions, options)
     except (OSError, ValueError) as error:
         parser.error(str(error))
 
     apply = jaxqlp.factored(model.apply)
-    loss = jax.jit(lambda params, ids: next_token_loss(apply(params, ids), ids))
     blocks = jax.jit(partial(apply, logits=False))
 
+    @partial(jax.jit, static_argnums=2)
+    def loss(params: Any, ids: jax.Array, start: int) -> jax.Array:
+        return next_token_loss(apply(params, ids), ids, start)
+
     def report(name: str, params: Any, size: float, making: str) -> list[float]:
-        scores = [np.exp(np.mean([loss(params, x) for x in t])) for t in texts.values()]
+        scores = [
+            np.exp(np.mean([loss(params, ids, start) for ids in text]))
+            for (_, start), text in texts.items()
+        ]
         program = blocks.lower(params, batches[0]).compile()
         flops = program.cost_analysis()["flops"] / 1e9
         running = timed(partial(program, params, batches[0]), repeats=3)[1]
         print(
-            f"{name:14}{size:7.1%}{scores[0]:9.1f}{scores[1]:9.1f}{flops:9.1f}"
+            f"{name:19}{size:7.1%}{''.join(f'{x:10.1f}' for x in scores)}{flops:9.1f}"
             f"{making:>11}{1000 * running:8.0f} ms"
         )
         return [100 * size, *scores]
 
-    print(f"Perplexity, and the blocks' cost for {BATCH} x {options.tokens} tokens")
-    print(
-        f"{'size':>21}{'like':>9}{'unlike':>9}{'GFLOP':>9}{'compress':>11}{'blocks':>11}"
+    spans = [(kind, f"{start}-{x[0].shape[1]}") for (kind, start), x in texts.items()]
+    kinds, places = (
+        "".join(f"{x:>10}" for x in row) for row in zip(*spans, strict=True)
     )
+    print(f"Perplexity, and the blocks' cost for {BATCH} x {options.tokens} tokens")
+    print(f"{'text':26}{kinds}")
+    print(f"{'positions':22}size{places}{'GFLOP':>9}{'compress':>11}{'blocks':>11}")
     original = report("original", params, 1, "")
     curves: dict[str, list] = {name: [] for name in options.methods}
     for name, points in curves.items():
-        shrink, seconds = timed(partial(prepare, name, model, params, batches), 0)
+        preparing = partial(prepare, name, model, params, batches, options.damping)
+        shrink, seconds = timed(preparing, repeats=0)
         print(f"Preparing {name} for all sizes took {seconds:.1f} s")
         for size in sorted(options.sizes):
             small, seconds = timed(partial(shrink, size), repeats=0)
             kept = block_size(small) / block_size(params)
             points.append(report(name, small, kept, f"{seconds:.1f} s"))
-    plot(curves, original, options.output)
+    plot(curves, original, spans, options.output)
 
 
-def plot(curves: dict[str, list], original: list[float], path: Path) -> None:
-    """One panel for each kind of text."""
-    figure, axes = subplots(1, 2, size=(9, 4))
-    for column, (axis, kind) in enumerate(
-        zip(axes, ("like", "unlike"), strict=True), 1
-    ):
+def plot(
+    curves: dict[str, list], original: list[float], spans: list, path: Path
+) -> None:
+    """A column for each kind of text, and a row for each span of positions."""
+    rows = len(spans) // len(KINDS)
+    figure, axes = subplots(rows, len(KINDS), size=(9, 1 + 3 * rows))
+    axes = axes.T.ravel()
+    for column, (axis, (kind, span)) in enumerate(zip(axes, spans, strict=True), 1):
         for (name, points), style in zip(
-            curves.items(), ("s:", "x--", "o-"), strict=False
+            curves.items(), ("s:", "x--", "o-", "+-."), strict=False
         ):
             axis.semilogy(*np.array(points)[:, [0, column]].T, style, label=name)
         axis.axhline(original[column], color="grey", linewidth=1, label="original")
-        axis.set_title(f"Text {kind} the calibration's")
-        axis.set_xlabel("size of the blocks' matrices (%)")
-    axes[0].set_ylabel("perplexity")
+        axis.set_title(f"Text {kind} the calibration's, positions {span}")
+        axis.set(xlabel="size of the blocks' matrices (%)", ylabel="perplexity")
     axes[0].legend()
     save_figure(figure, path)
 

@@ -1,6 +1,8 @@
 """Finding a model's files, in a folder or on Hugging Face, and reading text for it."""
 
 import re
+import sys
+import sysconfig
 from pathlib import Path
 from typing import Any
 
@@ -39,3 +41,22 @@ def read_text(path: Path) -> str:
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
         raise ValueError(f"{path}, line {line}: save the file as UTF-8") from None
+
+
+def prose(text: str) -> list[str]:
+    """The distinct long paragraphs that are nearly all letters and spaces, sorted."""
+    paragraphs = {" ".join(p.split()) for p in re.split(r"\n\s*\n", text)}
+    return sorted(
+        p
+        for p in paragraphs
+        if len(p) > 200 and sum(c.isalpha() or c == " " for c in p) > 0.92 * len(p)
+    )
+
+
+def licence() -> str:
+    """Python's history and licence."""
+    folders = Path(sysconfig.get_path("stdlib")), Path(sys.base_prefix)
+    for path in (folder / "LICENSE.txt" for folder in folders):
+        if path.is_file():
+            return "\n".join(prose(read_text(path)))
+    raise ValueError("Python's LICENSE.txt was not found; pass --other-text")

@@ -1,8 +1,10 @@
 """The model examples run on tiny models, with no download."""
 
+import importlib
 import json
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 from safetensors.numpy import save_file
@@ -57,6 +59,10 @@ def test_compress_bert(run, tmp_path):
     text = run("compress_bert", ".", "--text", "text", "--ranks", 8)
     svd, informed = (numbers(text, name)[:3] for name in ("full SVD", "calibrated"))
     assert svd[:2] == informed[:2] == [8, 50] and svd[2] < informed[2] <= 1
+    assert "like like long unlike unlike long" in " ".join(text.split())
+    for name in ("inputs only", "by budget"):
+        _, size, *cosines = numbers(text, name)[:6]
+        assert 45 < size <= 50 and svd[2] < cosines[0] and max(cosines) <= 1
     assert numbers(text, "worst layer:")[0] < 2
     with pytest.raises(SystemExit):
         run("compress_bert", "missing")
@@ -94,3 +100,25 @@ def test_compress_gpt2(run, tmp_path):
     assert all(0.5 < perplexity / original[1] < 2 for _, perplexity in rows)
     with pytest.raises(SystemExit):
         run("compress_gpt2", ".", *texts, "--tokens", 9)
+
+
+def test_compress_gpt2_scores_the_whole_context(run, tmp_path):
+    words = list("abcdefgh")
+    write_tiny_gpt2(tmp_path, words)
+    ids = np.random.default_rng(0).choice(8, (2, 200))
+    for name, row in zip(("text", "other"), ids, strict=True):
+        Path(name).write_text(" ".join(words[i] for i in row))
+    options = "--text", "text", "--other-text", "other", "--tokens", 4, "--sizes", 0.8
+    text = run("compress_gpt2", ".", *options, "--methods", "jaxqlp, no labels")
+    assert "size 0-4 4-8 0-4 4-8 GFLOP" in " ".join(text.split())
+    original, found = (numbers(text, f"{x}  ")[1:5] for x in ("original", "no labels"))
+    assert np.allclose(np.log(found), np.log(original), atol=np.log(2))
+
+    model, params, _ = importlib.import_module("gpt2").load(".")
+    contexts = ids[1, :32].reshape(4, 8)
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        logs = np.asarray(jax.nn.log_softmax(model.apply(params, contexts)))
+    later = np.take_along_axis(logs[:, 4:7], contexts[:, 5:, None], axis=-1)
+    assert abs(original[3] - np.exp(-later.mean())) < 0.06
+    with pytest.raises(SystemExit):
+        run("compress_gpt2", ".", *options, "--damping", -1)
