@@ -23,19 +23,14 @@ on_both_paths = pytest.mark.parametrize("path", ["inputs", "calibration"])
 on_both_sides = pytest.mark.parametrize("shape", SHAPES)
 
 
-def activations_only(apply, params, batches):
-    """A calibration that weighs all outputs alike, as `inputs` does."""
-    seen = jaxqlp.calibrate(apply, params, batches)
-    for use in seen.values():
-        for side in use.statistics.values():
-            side.pop("gradient_gram", None)
-    return seen
+def product(W, x):
+    return x @ W
 
 
 def known(path, W, x):
     if path == "inputs":
         return {"inputs": x}
-    return {"calibration": activations_only(lambda W, x: x @ W, W, [x])}
+    return {"calibration": jaxqlp.calibrate(product, W, [x], gradients=False)}
 
 
 def narrow_inputs(width, dtype=np.float32):
@@ -76,11 +71,36 @@ def test_the_default_keeps_what_the_samples_hardly_reach(path, shape):
     assert distance(x @ damped, x @ W) < 1.1 * distance(x @ undamped, x @ W)
 
 
+@on_both_paths
+@on_both_sides
+def test_the_default_rises_with_the_rank(path, shape):
+    W, x = normal(shape, seed=1), normal((200, shape[0]))
+    x[:, :4] = 0
+    options = known(path, W, x)
+    for rank, expected in ((6, 0.03), (9, 0.05)):
+        default, same, less = (
+            jaxqlp.compress(KEY, W, rank=rank, damping=damping, **options).reconstruct()
+            for damping in (None, expected, 0.01)
+        )
+        assert distance(default, same) < 1e-4 and distance(default, less) > 1e-3
+
+
+@on_both_sides
+def test_an_exact_fit_stays_exact_with_gradients(shape):
+    W, x = normal(shape, seed=1), normal((200, 4)) @ normal((4, shape[0]), seed=2)
+    seen = jaxqlp.calibrate(product, W, [x])
+    for rank in (4, 9):
+        small = jaxqlp.compress(KEY, W, rank=rank, calibration=seen)
+        assert distance(x @ small, x @ W) < 1e-4
+
+
 def test_rows_of_a_table_that_no_batch_looked_up():
     early = with_spectrum([1, 1, 1, *[0.02] * 12, 0], (32, 16))
     late = np.outer(normal(32, seed=2), np.linalg.svd(early)[2][-1]) / 6
     table = jnp.asarray(np.vstack([early, late]))
-    seen = activations_only(lambda W, ids: W[ids], table, [np.arange(32)])
+    seen = jaxqlp.calibrate(
+        lambda W, ids: W[ids], table, [np.arange(32)], gradients=False
+    )
     damped, undamped = (
         jaxqlp.compress(KEY, table, rank=4, calibration=seen, damping=x).reconstruct()
         for x in (None, 0)
@@ -120,9 +140,7 @@ def test_a_tolerance_is_met_on_the_samples_by_the_least_rank(path, shape, dampin
 def test_a_tolerance_is_met_on_the_recorded_gradients(shape, dtype):
     W = with_spectrum(0.6 ** np.arange(16), shape, dtype, seed=3)
     x, g = (narrow_inputs(width, dtype) for width in shape)
-    seen = jaxqlp.calibrate(
-        lambda W, x: x @ W, W, [x], loss=lambda y, _: jnp.sum(y * g).real
-    )
+    seen = jaxqlp.calibrate(product, W, [x], loss=lambda y, _: jnp.sum(y * g).real)
     for rtol in (0.3, 0.1, 0.05):
         small = jaxqlp.compress(KEY, W, rtol=rtol, calibration=seen, damping=1)
         assert distance(x @ small @ g.T, x @ W @ g.T) <= rtol

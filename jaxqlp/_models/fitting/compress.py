@@ -79,8 +79,9 @@ def compress(
         damping: how far inputs that the calibration or `inputs` did not see still
             count, such as later positions or other rows of a table. A fit minimises
             the squared relative error of the layer's output, plus `damping` times
-            that of the weight itself. The default is 0.01, and less where the rank
-            fits the data to within 1%, so that an exact fit stays exact.
+            that of the weight itself. The default is 0.01 up to a quarter of the full
+            rank, and rises to 0.05 at half of it. It fades where the rank fits the
+            data to within 1%, so that an exact fit stays exact.
         cost: what the budget is a fraction of: the selected weights' "size", or
             their "flops" on the calibration's batches.
         pivoted: store rank r in r(m + n − r) numbers and a sign for each column,

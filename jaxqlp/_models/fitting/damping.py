@@ -12,7 +12,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-_DEFAULT = 0.01
+# The default, by the rank as a share of the full rank. A low rank has little to spare,
+# so it stays within a few percent of the best fit to the samples.
+_SHARES, _DEFAULTS = (0.25, 0.5), (0.01, 0.05)
 # Below this relative error a fit is nearly exact, and the default fades to keep it so.
 # Trained models come close above it, since a few features hold most of their energy.
 _NEARLY_EXACT = 0.01
@@ -22,22 +24,25 @@ _MOST = 1e8  # the samples no longer count, and more could overflow
 class Aim(NamedTuple):
     """What a fit is for. The numbers are traced, so that layers share a program."""
 
-    rank: Any  # at which the factors will probably be cut, if there is no tolerance
+    rank: Any  # at which the factors will probably be cut, or at most
     rtol: Any
     damping: Any  # None for the default
 
 
-def damping_of(aim: Aim, dtype: Any, undamped_errors: Callable[[], Any]) -> Array:
-    """The damping to use. The default may ask for the squared errors from rank 0 up."""
+def damping_of(aim: Aim, W: Array, undamped_errors: Callable[[], Any]) -> Array:
+    """The damping for W. The default asks for the squared errors from rank 0 up."""
+    dtype = W.real.dtype
     if aim.damping is not None:
         return jnp.minimum(aim.damping.astype(dtype), _MOST)
+    if (errors := undamped_errors()) is None:
+        return jnp.zeros((), dtype)
+    rank = aim.rank
     if aim.rtol is not None:
-        missed = aim.rtol.astype(dtype) ** 2
-    elif (errors := undamped_errors()) is None:
-        missed = jnp.zeros((), dtype)
-    else:
-        missed = errors[aim.rank] / jnp.where(errors[0] > 0, errors[0], 1)
-    return _DEFAULT * jnp.clip(missed / _NEARLY_EXACT**2, 0, 1)
+        rank = jnp.minimum(rank, rank_within(aim.rtol, errors))
+    missed = errors[rank] / jnp.where(errors[0] > 0, errors[0], 1)
+    share = rank.astype(dtype) / min(W.shape)
+    default = jnp.interp(share, *jnp.array([_SHARES, _DEFAULTS], dtype))
+    return default * jnp.clip(missed / _NEARLY_EXACT**2, 0, 1)
 
 
 def tail_sums(terms: Array) -> Array:
