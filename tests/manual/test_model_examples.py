@@ -122,3 +122,20 @@ def test_compress_gpt2_scores_the_whole_context(run, tmp_path):
     assert abs(original[3] - np.exp(-later.mean())) < 0.06
     with pytest.raises(SystemExit):
         run("compress_gpt2", ".", *options, "--damping", -1)
+
+
+def test_compress_gpt2_corrects_rounding(run, tmp_path):
+    words = list("abcdefgh")
+    write_tiny_gpt2(tmp_path, words)
+    Path("text").write_text(" ".join(np.random.default_rng(0).choice(words, 200)))
+    options = "--text", "text", "--other-text", "text", "--tokens", 8, "--bits", 3
+    methods = "--methods", "rounding", "rounding + jaxqlp"
+    text = run("compress_gpt2", ".", *options, *methods, "--group", 8, "--rank", 2)
+    original, rounded, both = (
+        numbers(text, f"{name}  ") for name in ("original", "rounding", "+ jaxqlp")
+    )
+    factors = 16 * 2 * (3 * 32 + 64) / (6 * 16 * 16)
+    assert rounded[4] == 3 + 16 / 8 and abs(both[4] - rounded[4] - factors) < 0.01
+    assert 0.5 < both[1] / original[1] < 2
+    with pytest.raises(SystemExit):
+        run("compress_gpt2", ".", *options, "--group", -1)

@@ -312,7 +312,9 @@ def _zero_with_derivative(z: Array) -> Array:
     return jnp.zeros_like(z)
 
 
-_zero_with_derivative.defjvp(lambda primals, dots: (jnp.zeros_like(primals[0]), dots[0]))
+_zero_with_derivative.defjvp(
+    lambda primals, dots: (jnp.zeros_like(primals[0]), dots[0])
+)
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(0,))

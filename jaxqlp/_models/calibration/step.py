@@ -128,7 +128,9 @@ class Step:
         for tape in self.tapes:
             key = tape.name, tape.side
 
-            def join(old: tuple, first: dict, second: Any, side: str = tape.side) -> tuple:
+            def join(
+                old: tuple, first: dict, second: Any, side: str = tape.side
+            ) -> tuple:
                 totals, is_apart = joined(side, first, second, old[0])
                 return totals, old[1] + is_apart.astype(old[1].dtype)
 
