@@ -17,9 +17,9 @@ from jaxqlp._models.frameworks.flax.graph import nodes_of, variables_of
 from jaxqlp._models.frameworks.flax.low_rank_linear import LowRankLinear
 from jaxqlp._models.frameworks.flax.running import _new_factored, factored  # noqa: F401
 from jaxqlp._models.frameworks.flax.surgery import weights_of, with_weights
-from jaxqlp._models.frameworks.flax.variables import FactoredVariable
+from jaxqlp._models.frameworks.flax.variables import BaseWeight, FactoredVariable
 
-__all__ = ["FactoredVariable", "LowRankLinear", "calibrate", "compress", "factored"]
+__all__ = ["BaseWeight", "FactoredVariable", "LowRankLinear", "calibrate", "compress", "factored", "quantize"]
 
 Module = TypeVar("Module", bound=nnx.Module)
 
@@ -40,7 +40,8 @@ def calibrate(
         module: any NNX module. Call its `.eval()` first, to turn dropout off.
         batches: an iterable, which is read once.
         apply: `apply(module, batch)`; by default, `module(batch)`.
-        **options: those of `jaxqlp.calibrate`, such as `loss` and `mask`.
+        **options: those of `jaxqlp.calibrate`, such as `loss` and `mask`. A `base`
+            is a module, which may be Qwix's, or a dict by path.
 
     Example:
         >>> model = nnx.MultiHeadAttention(2, 16, decode=False, rngs=nnx.Rngs(0))
@@ -49,13 +50,38 @@ def calibrate(
         (0, 1)
     """
     _check_module(module)
-    values, weights = weights_of(module), _compressible(module)
+    run = _of_weights(module, apply)
+    return jaxqlp.calibrate(run, _compressible(module), batches, **options)
 
-    def run(weights: dict, batch: Any) -> Any:
-        copy = with_weights(module, values | weights)
-        return copy(batch) if apply is None else apply(copy, batch)
 
-    return jaxqlp.calibrate(run, weights, batches, **options)
+def quantize(
+    module: Module,
+    batch: Any,
+    *,
+    apply: Callable[[Any, Any], Any] | None = None,
+    **options: Any,
+) -> Module:
+    """Return a copy of the module with each (..., m, n) weight rounded to a few bits.
+
+    The copy is called as before, and serves as the `base` of `calibrate` and
+    `compress`. Each rounded weight is a `FactoredVariable` without factors.
+
+    Args:
+        module: any NNX module. It is not changed.
+        batch: one batch, whose values do not matter.
+        apply: `apply(module, batch)`; by default, `module(batch)`.
+        **options: those of `jaxqlp.quantize`: `bits`, `group` and `where`.
+
+    Example:
+        >>> model = nnx.Linear(64, 32, rngs=nnx.Rngs(0))
+        >>> base = jaxqlp.nnx.quantize(model, jnp.ones(64), bits=3, group=16)
+        >>> base.kernel.scale.shape, base(jnp.ones((5, 64))).shape
+        ((4, 32), (5, 32))
+    """
+    _check_module(module)
+    run = _of_weights(module, apply)
+    rounded = jaxqlp.quantize(run, _compressible(module), batch, **options)
+    return with_weights(module, rounded)  # type: ignore[return-value]
 
 
 def compress(
@@ -66,7 +92,8 @@ def compress(
     An ordinary `nnx.Linear` becomes a `LowRankLinear`. Any other weight becomes a
     `FactoredVariable`, so ties hold and the layer's own code runs. Without a
     calibration, only the kernels of `nnx.Linear` itself are compressed, since the
-    axes of other layers are unknown.
+    axes of other layers are unknown. With a `base`, each corrected weight is a
+    `FactoredVariable` whose base is no `nnx.Param`, so training leaves it alone.
 
     Args:
         key: a PRNG key.
@@ -74,7 +101,8 @@ def compress(
         inputs: a dict from a layer's path, such as "layers/0", or its kernel's, to
             sample inputs of shape (..., in_features).
         **options: those of `jaxqlp.compress`, such as `calibration` and `damping`.
-            `where` sees paths such as "layers/0/kernel".
+            `where` sees paths such as "layers/0/kernel". A `base` is a module, which
+            may be Qwix's, or a dict by path.
 
     Example:
         >>> model = nnx.Sequential(nnx.Linear(64, 32, rngs=nnx.Rngs(0)), nnx.relu)
@@ -110,6 +138,19 @@ def _check_module(module: Any) -> None:
             f"module must be an nnx.Module, not a {type(module).__name__}. Use "
             "jaxqlp.calibrate and jaxqlp.compress for a tree of arrays."
         )
+
+
+def _of_weights(module: nnx.Module, apply: Callable | None) -> Callable:
+    """The module as a function of some of its weights, by path, and a batch."""
+    if not (apply is None or callable(apply)):
+        raise TypeError(f"apply must be a function, not a {type(apply).__name__}.")
+    values = weights_of(module)
+
+    def run(weights: dict, batch: Any) -> Any:
+        copy = with_weights(module, values | weights)
+        return copy(batch) if apply is None else apply(copy, batch)
+
+    return run
 
 
 def _compressible(module: nnx.Module) -> dict[str, Any]:

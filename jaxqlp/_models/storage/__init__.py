@@ -22,8 +22,9 @@ def save(path: str | os.PathLike, small: Any) -> None:
     """Write a tree, a calibration or an NNX module, compressed or not, to one file.
 
     Its arrays, factors, numbers, strings and bytes are stored; `load` takes anything
-    else from its `like`. A leaf that hides arrays is refused. A file that exists is
-    replaced only once the new one is whole.
+    else from its `like`. A `Quantized` takes its `bits` for each value. A leaf that
+    hides arrays is refused. A file that exists is replaced only once the new one is
+    whole.
 
     Example:
         >>> import pathlib, tempfile

@@ -2,6 +2,7 @@
 
 import json
 import reprlib
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -18,9 +19,20 @@ from jaxqlp._models.storage.dtypes import (
     is_kept_by_jax,
 )
 from jaxqlp._models.storage.hidden import check_hides_no_array
-from jaxqlp._models.weights.factored_weight import FactoredWeight
+from jaxqlp._models.storage.packing import packed, packing_of, unpacked
+from jaxqlp._models.storage.rounding import rounding_in, rounding_of
+from jaxqlp._models.weights.corrected_weight import CorrectedWeight
+from jaxqlp._models.weights.factored_weight import Factored, FactoredWeight
 from jaxqlp._models.weights.kinds import Compressed, is_compressed
 from jaxqlp._models.weights.low_rank import LowRank
+from jaxqlp._models.weights.quantized import Quantized
+
+# What each field of a compressed weight may hold.
+_PARTS: dict[str, Callable[[Any], bool]] = {
+    "factor": is_array,
+    "base": lambda x: is_array(x) or isinstance(x, Quantized),
+    "correction": lambda x: isinstance(x, Factored),
+}
 
 
 class LeafWriter:
@@ -48,21 +60,46 @@ class LeafWriter:
         return None
 
     def _weight(self, W: Compressed) -> dict:
+        if isinstance(W, CorrectedWeight):
+            return {"base": self._base(W.base), "correction": self._factors(W.correction)}
+        return self._base(W) if isinstance(W, Quantized) else self._factors(W)
+
+    def _base(self, W: Any) -> dict:
+        if not isinstance(W, Quantized):
+            return self._shared_array(W)
+        rounding = rounding_of(W)
+        return {
+            "values": self._shared_array(W.values, W.bits),
+            "scale": self._shared_array(W.scale),
+            "zero_point": self._optional_array(W.zero_point, W.bits),
+            "divisor": self._optional_array(W.divisor),
+            **rounding,
+        }
+
+    def _factors(self, W: Factored) -> dict:
+        if not isinstance(W, Factored):
+            raise TypeError(
+                "Its correction must be a LowRank or a FactoredWeight, not a "
+                f"{type(W).__name__}."
+            )
         entry: dict = {"left": self._shared_array(W.left)}
         entry["right"] = self._shared_array(W.right)
         if isinstance(W, FactoredWeight):
             if not isinstance(W.roles, str):
                 raise TypeError(f"Its roles must be a string, not {W.roles!r}.")
             entry["roles"] = W.roles
-            entry["pivots"] = None if W.pivots is None else self._shared_array(W.pivots)
+            entry["pivots"] = self._optional_array(W.pivots)
         return entry
 
-    def _shared_array(self, x: Any) -> dict:
+    def _optional_array(self, x: Any, bits: int | None = None) -> dict | None:
+        return None if x is None else self._shared_array(x, bits)
+
+    def _shared_array(self, x: Any, bits: int | None = None) -> dict:
         if id(x) not in self._known:
-            self._known[id(x)] = x, self._array(x)
+            self._known[id(x)] = x, self._array(x, bits)
         return self._known[id(x)][1]
 
-    def _array(self, x: Any) -> dict:
+    def _array(self, x: Any, bits: int | None) -> dict:
         _check_array(x)
         if is_key(x):
             data, name = jax.random.key_data(x), str(jax.random.key_impl(x))
@@ -70,7 +107,11 @@ class LeafWriter:
             return {"array": self._member(np.asarray(data)), "key": name}
         values = np.asarray(x)
         dtype_named(name := str(values.dtype))  # refuses what cannot be read back
-        entry: dict = {"array": self._member(as_stored(values)), "dtype": name}
+        if bits and (packing := packing_of(values, bits)):
+            data = packed(values, packing["bits"])
+            entry: dict = {"packed": self._member(data), "dtype": name, **packing}
+        else:
+            entry = {"array": self._member(as_stored(values)), "dtype": name}
         if isinstance(x, np.generic):
             entry["scalar"] = True
         elif getattr(x, "weak_type", False):
@@ -116,12 +157,21 @@ class LeafReader:
                 return jax.random.wrap_key_data(data, impl=generator)
             case {"array": str(name), "dtype": str(dtype)}:
                 return _restored(from_stored(self._archive.take(name), dtype), entry)
+            case {"packed": str(name), "dtype": str()}:
+                return _restored(unpacked(self._archive.take(name), entry), entry)
+            case {"values": values, "scale": scale, "zero_point": zero, "divisor": by}:
+                arrays = self._part(values), self._part(scale)
+                optional = self._optional_part(zero), self._optional_part(by)
+                return Quantized(*arrays, *optional, **rounding_in(entry))
+            case {"base": base, "correction": correction}:
+                return CorrectedWeight(
+                    self._part(base, "base"), self._part(correction, "correction")
+                )
             case {"left": left, "right": right, "roles": str(roles), "pivots": pivots}:
-                left, right = self._factor(left), self._factor(right)
-                pivots = None if pivots is None else self._factor(pivots)
-                return FactoredWeight(left, right, pivots, roles)
+                left, right = self._part(left), self._part(right)
+                return FactoredWeight(left, right, self._optional_part(pivots), roles)
             case {"left": left, "right": right, **rest} if not rest:
-                return LowRank(self._factor(left), self._factor(right))
+                return LowRank(self._part(left), self._part(right))
             case {"value": int() | float() | str() as value}:
                 return value
             case {"complex": [float(real), float(imaginary)]}:
@@ -130,9 +180,12 @@ class LeafReader:
                 return self._archive.take(name).tobytes()
         raise ValueError(f"No leaf is described by {reprlib.repr(entry)}.")
 
-    def _factor(self, entry: Any) -> Any:
-        if not (isinstance(entry, dict) and is_array(x := self.leaf(entry))):
-            raise ValueError(f"No factor is described by {reprlib.repr(entry)}.")
+    def _optional_part(self, entry: Any) -> Any:
+        return None if entry is None else self._part(entry)
+
+    def _part(self, entry: Any, role: str = "factor") -> Any:
+        if not (isinstance(entry, dict) and _PARTS[role](x := self.leaf(entry))):
+            raise ValueError(f"No {role} is described by {reprlib.repr(entry)}.")
         return x
 
 

@@ -58,9 +58,18 @@ def _node(x: Any, children: list) -> dict | None:
     return {"node": "None" if x is None else "list" if type(x) is list else "dict"}
 
 
-def axes_of(use: WeightUse) -> dict[str, tuple[int, ...]]:
-    """The static fields."""
-    return {name: tuple(map(int, getattr(use, name))) for name in _AXES}
+def axes_of(use: WeightUse) -> dict[str, Any]:
+    """The static fields, without an operation that is the default."""
+    axes = {name: tuple(map(int, getattr(use, name))) for name in _AXES}
+    return axes | _operation(use.operation)
+
+
+def _operation(name: Any) -> dict[str, Any]:
+    if not isinstance(name, str):
+        raise ValueError(
+            f"A WeightUse's operation must be a string, not {reprlib.repr(name)}."
+        )
+    return {} if name == WeightUse.operation else {"operation": name}
 
 
 def axes_by_path(nodes: list[dict]) -> dict[str, dict]:
@@ -73,7 +82,8 @@ def _axes(node: dict) -> dict[str, Any]:
         values = node.get(name)
         if not (isinstance(values, list) and all(type(i) is int for i in values)):
             raise ValueError(f"The WeightUse at {node['path']!r} has no valid {name}.")
-    return {name: tuple(node[name]) for name in _AXES}
+    operation = _operation(node.get("operation", WeightUse.operation))
+    return {name: tuple(node[name]) for name in _AXES} | operation
 
 
 def tied(use: WeightUse, known: dict[tuple, WeightUse]) -> WeightUse:

@@ -20,6 +20,7 @@ from jaxqlp._models.frameworks.flax.variables import (
     FactoredVariable,
     dense_variable,
     factor_variables,
+    variables_in,
     weight_in,
 )
 from jaxqlp._models.weights.kinds import is_compressed
@@ -31,15 +32,11 @@ def weights_of(module: nnx.Module) -> dict[str, Any]:
     holders = nodes_of(module, FactoredVariable) | {
         _kernel(path): x for path, x in nodes_of(module, LowRankLinear).items()
     }
-    factors = {
-        id(getattr(x, name, None))
-        for x in holders.values()
-        for name in ("left", "right", "pivots")
-    }
+    held = {id(x) for holder in holders.values() for x in variables_in(holder)}
     return {path: weight_in(x) for path, x in holders.items()} | {
         path: x.get_raw_value() if isinstance(x, nnx.Variable) else x
         for path, x in variables_of(module).items()
-        if id(x) not in factors
+        if id(x) not in held
     }
 
 

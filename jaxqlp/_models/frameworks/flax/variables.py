@@ -1,4 +1,4 @@
-"""Factors as NNX variables, with the type, tags and mesh axes of their weight."""
+"""Factors and bases as NNX variables, with the type, tags and mesh axes of their weight."""
 
 from typing import Any
 
@@ -8,26 +8,47 @@ from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxqlp._base.dispatch import padded
-from jaxqlp._models.weights.factored_weight import FactoredWeight, factor_specs
-from jaxqlp._models.weights.kinds import Compressed
+from jaxqlp._models.frameworks.flax.graph import is_node
+from jaxqlp._models.weights.corrected_weight import CorrectedWeight
+from jaxqlp._models.weights.factored_weight import Factored, FactoredWeight
+from jaxqlp._models.weights.kinds import Compressed, specs_of
 from jaxqlp._models.weights.low_rank import LowRank
+from jaxqlp._models.weights.quantized import Quantized
 
 _SHARDING = "out_sharding"  # the metadata that names a variable's mesh axes
+_ARRAYS = "left", "right", "pivots", "base", "scale", "zero_point", "divisor"
+
+
+class BaseWeight(nnx.Variable):
+    """The type of the variables that hold a base: (..., m, n) values, or their scales.
+
+    It is no `nnx.Param`, so `nnx.grad` and an optimiser of parameters leave it alone.
+
+    Example:
+        >>> model = nnx.Linear(64, 32, rngs=nnx.Rngs(0))
+        >>> base = jaxqlp.nnx.quantize(model, jnp.ones(64))
+        >>> list(nnx.state(base, jaxqlp.nnx.BaseWeight)["kernel"])
+        ['base', 'scale']
+    """
 
 
 class FactoredVariable(nnx.Module):
-    """Stands where a variable stood, in a module that `compress` returns.
+    """Stands where a variable stood, in a module that `compress` or `quantize` returns.
 
     The module's `__call__` runs on the factors. Elsewhere, `[...]` and `.value` form
     the weight, which cannot be assigned to.
 
     Args:
         variable: the variable whose type and metadata the factors take.
-        weight: a `LowRank` or a `FactoredWeight`.
+        weight: a `LowRank`, `FactoredWeight`, `CorrectedWeight` or `Quantized`.
 
     Attributes:
-        left, right, pivots: variables for the fields of the weight; pivots may be None.
+        left, right, pivots: variables for the fields of the factors, or None.
         roles: those of a `FactoredWeight`, or None for a `LowRank`.
+        base: a `BaseWeight` in the weight's shape, or None. It holds a floating-point
+            base, or the values of a `Quantized`.
+        scale, zero_point, divisor: a `BaseWeight` for each such field, or None.
+        rounding: the static fields of a `Quantized`, or None.
 
     Example:
         >>> weight = jaxqlp.LowRank(jnp.ones((6, 1)), jnp.ones((1, 4)))
@@ -36,10 +57,23 @@ class FactoredVariable(nnx.Module):
         ((6, 1), (6, 4))
     """
 
+    # A module without a base lacks these, so it matches those of earlier releases.
+    base = scale = zero_point = divisor = rounding = None  # type: Any
+
     def __init__(self, variable: nnx.Variable, weight: Compressed) -> None:
-        self.left, self.right, *pivots = factor_variables(variable, weight)
-        self.pivots = nnx.data(pivots[0] if pivots else None)
-        self.roles = weight.roles if isinstance(weight, FactoredWeight) else None
+        base, factors = _parts(weight)
+        arrays = [] if factors is None else factor_variables(variable, factors)
+        self.left, self.right, self.pivots = map(nnx.data, padded(arrays, 3))
+        self.roles = factors.roles if isinstance(factors, FactoredWeight) else None
+        if isinstance(base, Quantized):
+            Q = _variables(variable, base, BaseWeight)
+            self.base, self.scale = Q.values, Q.scale
+            self.zero_point, self.divisor = nnx.data(Q.zero_point), nnx.data(Q.divisor)
+            self.rounding = base.group, base.bits, base.wide_dtype, base.levels
+        elif base is not None:
+            self.base = _like(variable, base, None, BaseWeight)
+        if factors is None:  # which would have kept the variable's type
+            self.dense_type = type(variable)
         sharding = variable.get_metadata(_SHARDING, None)
         self.dense_sharding = tuple(sharding) if type(sharding) is list else sharding
 
@@ -68,32 +102,38 @@ class FactoredVariable(nnx.Module):
     __iter__ = __array_ufunc__ = None
 
 
-FactoredVariable.__module__ = "jaxqlp.nnx"  # the name that pickles know
+# The names that pickles know.
+BaseWeight.__module__ = FactoredVariable.__module__ = "jaxqlp.nnx"
+
+
+def variables_in(holder: Any) -> list[nnx.Variable | None]:
+    """Those that make up the weight of a `FactoredVariable` or a `LowRankLinear`."""
+    return [getattr(holder, name, None) for name in _ARRAYS]
 
 
 def weight_in(holder: Any) -> Compressed:
     """The weight that a `FactoredVariable` or a `LowRankLinear` holds."""
-    left, right = holder.left.get_value(), holder.right.get_value()
-    if getattr(holder, "roles", None) is None:
-        return LowRank(left, right)
-    pivots = None if holder.pivots is None else holder.pivots.get_value()
-    return FactoredWeight(left, right, pivots, holder.roles)
+    arrays: list = [None if x is None else x.get_value() for x in variables_in(holder)]
+    left, right, pivots, base, scale, zero_point, divisor = arrays
+    if scale is not None:
+        base = Quantized(base, scale, zero_point, divisor, *holder.rounding)
+        if left is None:
+            return base
+    factors: Factored = LowRank(left, right)
+    if getattr(holder, "roles", None) is not None:
+        factors = FactoredWeight(left, right, pivots, holder.roles)
+    return factors if base is None else CorrectedWeight(base, factors)
 
 
-def factor_variables(variable: nnx.Variable, W: Compressed) -> list[nnx.Variable]:
+def factor_variables(variable: nnx.Variable, W: Factored) -> list[nnx.Variable]:
     """A variable for each array of W, each sharded as its side of the weight was."""
-    sharding, arrays = variable.get_metadata(_SHARDING, None), jax.tree.leaves(W)
-    if not sharding:
-        return [_like(variable, x, None) for x in arrays]
-    specs = jax.tree.leaves(factor_specs(W, _axes(sharding, W.ndim)))
-    return [
-        _like(variable, x, _spelt_like(sharding, tuple(spec)))
-        for x, spec in zip(arrays, specs, strict=True)
-    ]
+    return jax.tree.leaves(_variables(variable, W), is_node)
 
 
 def dense_variable(holder: Any, value: Any) -> nnx.Variable:
     """The inverse of `factor_variables`, holding this value."""
+    if holder.left is None:
+        return _like(holder.base, value, holder.dense_sharding, holder.dense_type)
     if isinstance(holder, FactoredVariable):
         return _like(holder.left, value, holder.dense_sharding)
     rows, columns = (
@@ -105,8 +145,30 @@ def dense_variable(holder: Any, value: Any) -> nnx.Variable:
     return _like(holder.left, value, rows)
 
 
-def _like(variable: nnx.Variable, value: Any, sharding: Any) -> nnx.Variable:
+def _parts(W: Compressed) -> tuple[Any, Factored | None]:
+    """The base and the factors, of which W may lack one."""
+    if isinstance(W, CorrectedWeight):
+        return W.base, W.correction
+    return (W, None) if isinstance(W, Quantized) else (None, W)
+
+
+def _variables(variable: nnx.Variable, W: Compressed, kind: Any = None) -> Any:
+    """W with a variable in place of each array."""
+    if not (sharding := variable.get_metadata(_SHARDING, None)):
+        return jax.tree.map(lambda x: _like(variable, x, None, kind), W)
+    return jax.tree.map(
+        lambda x, spec: _like(variable, x, _spelt_like(sharding, tuple(spec)), kind),
+        W,
+        specs_of(W, _axes(sharding, W.ndim)),
+    )
+
+
+def _like(
+    variable: nnx.Variable, value: Any, sharding: Any, kind: Any = None
+) -> nnx.Variable:
     new = variable.copy()
+    if kind is not None:
+        new = kind.from_metadata(value, dict(new.get_metadata()))
     new.set_raw_value(value)
     if sharding:
         new.set_metadata(_SHARDING, sharding)
