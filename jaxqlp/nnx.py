@@ -19,7 +19,15 @@ from jaxqlp._models.frameworks.flax.running import _new_factored, factored  # no
 from jaxqlp._models.frameworks.flax.surgery import weights_of, with_weights
 from jaxqlp._models.frameworks.flax.variables import BaseWeight, FactoredVariable
 
-__all__ = ["BaseWeight", "FactoredVariable", "LowRankLinear", "calibrate", "compress", "factored", "quantize"]
+__all__ = [
+    "BaseWeight",
+    "FactoredVariable",
+    "LowRankLinear",
+    "calibrate",
+    "compress",
+    "factored",
+    "quantize",
+]
 
 Module = TypeVar("Module", bound=nnx.Module)
 

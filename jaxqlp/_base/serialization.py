@@ -28,7 +28,7 @@ def register(kind: type, name: str) -> None:
             kind,
             serialized_name=name,
             serialize_auxdata=lambda static: json.dumps(static).encode(),
-            deserialize_auxdata=lambda text: _tuples(json.loads(text)),
+            deserialize_auxdata=partial(_static_fields, kind),
         )
     _when_imported(
         "flax.serialization",
@@ -36,6 +36,13 @@ def register(kind: type, name: str) -> None:
             kind, partial(_to_state, flax), partial(_from_state, flax)
         ),
     )
+
+
+def _static_fields(kind: Any, text: bytes) -> tuple:
+    """Those that were added after the text was written take their defaults."""
+    stored = _tuples(json.loads(text))
+    static = [x for x in dataclasses.fields(kind) if x.metadata.get("static")]
+    return (*stored, *(x.default for x in static[len(stored) :]))
 
 
 def _tuples(x: Any) -> Any:

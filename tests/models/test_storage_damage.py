@@ -1,6 +1,7 @@
 """A file that is damaged or beyond the limits gets a quick `ValueError`."""
 
 import copy
+import dataclasses
 import functools
 import io
 import json
@@ -24,6 +25,19 @@ TREE = {
     "use": jaxqlp.WeightUse({"inputs": {"gram": X}}, X, (4, 2), (0,), (1,), (0,)),
     "rest": (KEY, None, {0.5: b"text"}, 1j, 3, np.int64(2**40), X.astype("bfloat16")),
 }
+CODES = jnp.arange(-4, 4, dtype="int8").reshape(4, 2)
+ROUNDED = jaxqlp.Quantized(
+    CODES, X[:2], CODES[:2], X[:, :1], (2, 1), 3, "float32", (0.5, 1.0)
+)
+BASES = {
+    "base": jaxqlp.Quantized(CODES.astype("int4"), X, None, None, (), 4, "bfloat16"),
+    "w": [
+        jaxqlp.CorrectedWeight(ROUNDED, jaxqlp.LowRank(X, X[:2])),
+        jaxqlp.CorrectedWeight(X, jaxqlp.FactoredWeight(X, X[:2], None, "rc")),
+    ],
+    "use": dataclasses.replace(TREE["use"], operation="lookup"),
+}
+TREES = pytest.mark.parametrize("tree", [TREE, BASES], ids=["factors", "bases"])
 
 
 @pytest.fixture
@@ -72,8 +86,9 @@ def assert_refused(path, cause=""):
     assert peak_bytes(load) < 2**22
 
 
-def test_flipped_and_cut_bytes_never_change_a_value(path):
-    jaxqlp.save(path, TREE)
+@TREES
+def test_flipped_and_cut_bytes_never_change_a_value(tree, path):
+    jaxqlp.save(path, tree)
     whole, chance, refusals = path.read_bytes(), random.Random(0), 0
     directory = whole.index(b"PK\x01\x02")  # no checksum covers it, so it gets more
     for trial in range(800):
@@ -90,7 +105,7 @@ def test_flipped_and_cut_bytes_never_change_a_value(path):
                 del data[i : i + chance.randrange(1, 65)]
         path.write_bytes(data)
         try:
-            assert_same(jaxqlp.load(path), TREE)
+            assert_same(jaxqlp.load(path), tree)
         except ValueError as error:
             assert DAMAGED in str(error)
             refusals += 1
@@ -108,9 +123,10 @@ def test_every_bit_of_a_headers_length(path):
         assert_refused(path, "CRC")
 
 
-def test_a_changed_manifest_loads_or_is_refused(path):
+@TREES
+def test_a_changed_manifest_loads_or_is_refused(tree, path):
     """These have valid checksums, so only the checks of the contents can object."""
-    jaxqlp.save(path, TREE)
+    jaxqlp.save(path, tree)
     original, chance = manifest_of(path), random.Random(0)
     with np.load(path) as archive:
         members = [(name, npy(x)) for name, x in archive.items() if name != "manifest"]
@@ -130,7 +146,7 @@ def test_a_changed_manifest_loads_or_is_refused(path):
             del parent[key]
         write(path, changed, members)
         try:
-            jaxqlp.load(path, chance.choice([None, TREE]))
+            jaxqlp.load(path, chance.choice([None, tree]))
         except ValueError as error:
             assert str(error).startswith(str(path))
 
@@ -156,6 +172,8 @@ MANIFESTS = {
     "objects": (listing(array(0, "object")), "dtype object"),
     "no generator": (listing({"array": "0", "key": "dice"}), "dice"),
     "no factor": (listing({"left": ONE, "right": ONE}), "No factor"),
+    "no base": (listing({"base": ONE, "correction": ONE}), "No base"),
+    "no correction": (listing({"base": array(0), "correction": array(1)}), "No corr"),
 }
 
 
@@ -164,6 +182,57 @@ def test_malformed_manifests(name, path):
     text, cause = MANIFESTS[name]
     write(path, text, enumerate([npy(np.asarray(X)), npy(np.asarray(X).T.copy())]))
     assert_refused(path, cause)
+
+
+@pytest.mark.parametrize(
+    ("claims", "cause"),
+    [
+        *(({"shape": x}, "but claims") for x in ([10**12], [4, 3], [5], [2**62] * 64)),
+        *(({"shape": x}, "No packed") for x in ([], [-4, -2], [10**30, 0], [8.0], 8)),
+        *(({"bits": x}, "No packed") for x in (0, -3, 9, 10**30, "3")),
+        ({"bits": 4}, "but claims"),
+        *(({"dtype": x}, "No packed") for x in ("float32", "int2", "bool", "<U9")),
+        ({"dtype": "uint8"}, "No packed"),
+        ({"signed": None}, "No packed"),
+        ({"packed": "9"}, "missing"),
+    ],
+    ids=lambda x: str(x)[:30],
+)
+def test_packed_values_that_claim_another_array(claims, cause, path):
+    entry = {"packed": "0", "dtype": "int8", "shape": [4, 2], "bits": 3, "signed": True}
+    members = [(0, npy(np.zeros(3, "u1")))]
+    write(path, listing(entry), members)
+    assert_same(jaxqlp.load(path), {0: jnp.zeros((4, 2), "int8")})
+    write(path, listing(entry | claims), members)
+    assert_refused(path, cause)
+
+
+@pytest.mark.parametrize(
+    ("field", "value"),
+    [("group", [0]), ("group", 2), ("bits", 0), ("wide_dtype", "f"), ("levels", [[]])],
+)
+def test_malformed_roundings(field, value, path):
+    entry = {"values": array(0), "scale": array(0), "zero_point": None, "divisor": None}
+    entry |= {"group": [], "bits": 8, "wide_dtype": "float32", "levels": None}
+    write(path, listing(entry | {field: value}), [(0, npy(np.asarray(X)))])
+    assert_refused(path, f"{field} must be")
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        *({"group": x} for x in [(1, 1), (1, 2, 1)]),
+        *({field: X[:3]} for field in ("scale", "zero_point", "divisor")),
+        {"values": CODES[:3], "divisor": None},
+    ],
+    ids=["group", "axes", "scale", "zero point", "divisor", "values"],
+)
+def test_a_base_that_disagrees_fits_no_weight(change, path):
+    base = dataclasses.replace(ROUNDED, **change)
+    for W in (base, dataclasses.replace(BASES["w"][0], base=base)):
+        jaxqlp.save(path, [W])
+        with pytest.raises(ValueError, match="another model"):
+            jaxqlp.load(path, like=[X])
 
 
 @pytest.mark.parametrize(
@@ -217,8 +286,8 @@ def test_the_unfilled_places_of_all_lists_count_together(path):
 
 
 def test_a_later_format_asks_for_an_upgrade(path):
-    write(path, {"format": 3})
-    with pytest.raises(ValueError, match="has format 3; upgrade jaxqlp"):
+    write(path, {"format": 4})
+    with pytest.raises(ValueError, match="has format 4; upgrade jaxqlp"):
         jaxqlp.load(path)
 
 

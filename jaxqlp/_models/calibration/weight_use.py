@@ -73,6 +73,11 @@ def identifying_entries(W: Any, base: Any) -> Array:
     return jnp.concatenate([_sampled_entries(W), checksums(W, base)])
 
 
+def had_base(use: WeightUse) -> bool:
+    """Whether the statistics are those of the weight's difference from a base."""
+    return getattr(use.entries, "size", 0) > _SAMPLED_ENTRIES
+
+
 @jax.jit
 def _sampled_entries(W: Array) -> Array:
     """A fixed selection of W's entries, spread by the golden ratio."""
@@ -117,10 +122,9 @@ def _mismatch(use: WeightUse, W: Any) -> str | None:
 
 
 def _base_mismatch(use: WeightUse, W: Any, base: Any) -> str | None:
-    had_base = len(use.entries) > _SAMPLED_ENTRIES
-    if had_base != (base is not None):
-        return "with a base" if had_base else "without a base"
-    if had_base and _differ(
+    if had_base(use) != (base is not None):
+        return "with a base" if had_base(use) else "without a base"
+    if had_base(use) and _differ(
         checksums(W, base), use.entries, slice(_SAMPLED_ENTRIES, None)
     ):
         return "with another base"

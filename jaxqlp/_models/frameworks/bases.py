@@ -13,7 +13,7 @@ from jax.sharding import PartitionSpec
 from jaxqlp._base.dispatch import spec_of
 from jaxqlp._base.numerics import scrambled
 from jaxqlp._base.trees import is_array
-from jaxqlp._models.frameworks.containers import weights_of
+from jaxqlp._models.frameworks.containers import nodes_where, weights_of
 from jaxqlp._models.parameters.placement import is_traced, placed, whole
 from jaxqlp._models.parameters.selection import is_matrix, path_name, some
 from jaxqlp._models.weights.corrected_weight import widened
@@ -32,6 +32,7 @@ def bases_of(weights: dict[str, Any], base: Any) -> dict[str, Any]:
     )
     # A Flax variable or a partitioning box adds a level in one tree, or in both.
     leaves = {path_name(path).removesuffix("/value"): x for path, x in pairs}
+    leaves |= nodes_where(base, _is_from_qwix)  # its arrays are variables in a module
     converted: dict[tuple, Any] = {}  # so that tied bases stay one object
     bases = {}
     for path, W in weights.items():

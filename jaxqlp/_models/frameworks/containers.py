@@ -2,6 +2,7 @@
 
 import sys
 from collections import Counter
+from collections.abc import Callable
 from importlib import import_module
 from types import ModuleType
 from typing import Any
@@ -44,6 +45,12 @@ def weights_of(model: Any) -> Any:
 def with_weights(model: Any, weights: Any) -> Any:
     """The inverse of `weights_of`."""
     return _nnx_modules().with_weights(model, weights) if is_module(model) else weights
+
+
+def nodes_where(model: Any, is_wanted: Callable[[Any], bool]) -> dict[str, Any]:
+    """A module's nodes by path, of which `weights_of` gives only the variables."""
+    nodes = _nnx_modules().nodes_of(model, object) if is_module(model) else {}
+    return {path: x for path, x in nodes.items() if is_wanted(x)}
 
 
 def decompress(small: Any) -> Any:

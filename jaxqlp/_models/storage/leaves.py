@@ -61,7 +61,10 @@ class LeafWriter:
 
     def _weight(self, W: Compressed) -> dict:
         if isinstance(W, CorrectedWeight):
-            return {"base": self._base(W.base), "correction": self._factors(W.correction)}
+            return {
+                "base": self._base(W.base),
+                "correction": self._factors(W.correction),
+            }
         return self._base(W) if isinstance(W, Quantized) else self._factors(W)
 
     def _base(self, W: Any) -> dict:
@@ -108,8 +111,8 @@ class LeafWriter:
         values = np.asarray(x)
         dtype_named(name := str(values.dtype))  # refuses what cannot be read back
         if bits and (packing := packing_of(values, bits)):
-            data = packed(values, packing["bits"])
-            entry: dict = {"packed": self._member(data), "dtype": name, **packing}
+            member = self._member(packed(values, packing["bits"]))
+            entry: dict = {"packed": member, "dtype": name, **packing}
         else:
             entry = {"array": self._member(as_stored(values)), "dtype": name}
         if isinstance(x, np.generic):

@@ -6,14 +6,17 @@ from typing import Any
 
 import numpy as np
 
+from jaxqlp._models.calibration.weight_use import WeightUse, had_base
 from jaxqlp._models.frameworks.containers import named_leaves
 from jaxqlp._models.storage.archive import Archive
 from jaxqlp._models.storage.dtypes import dtype_named, is_kept_by_jax
 from jaxqlp._models.storage.errors import NewerFormat
 from jaxqlp._models.storage.leaves import LeafWriter
 from jaxqlp._models.storage.structure import MAX_DEPTH, nested, walk
+from jaxqlp._models.weights.corrected_weight import CorrectedWeight
+from jaxqlp._models.weights.quantized import Quantized
 
-_FORMAT = 2
+_FORMAT = 3
 _MAX_BYTES = 64 * 2**20
 _MAX_MARKS = 4_000_000  # parsing costs time and memory by the value, not by the byte
 _ADVICE = "Keep long lists of numbers in arrays, and long texts as bytes."
@@ -25,7 +28,10 @@ _FIELDS_OF_FORMAT_1 |= {"left", "right", "pivots", "roles"}
 def members_for(tree: Any) -> dict[str, np.ndarray]:
     """The manifest and the arrays of a tree, if `load` could read them back."""
     writer, entries, nodes = LeafWriter(), [], []
+    number = 2
     for start, x in walk(tree):
+        if _needs_format_3(x):
+            number = 3
         if "node" in start:
             nodes.append(start)
         elif entry := _entry(writer, start["path"], x):
@@ -35,7 +41,7 @@ def members_for(tree: Any) -> dict[str, np.ndarray]:
     leaves = named_leaves(tree)
     manifest = {"format": 1, "leaves": entries}
     if nodes or not all(map(_fits_format_1, entries)):
-        manifest |= {"format": _FORMAT, "nodes": nodes}
+        manifest |= {"format": number, "nodes": nodes}
     text = json.dumps(manifest).encode()
     _check_size(_HEADER_BYTES + len(text))
     nested(*_parsed(text), leaves)  # refuses what `load` would
@@ -54,6 +60,12 @@ def _entry(writer: LeafWriter, path: str, x: Any) -> dict | None:
     except (TypeError, ValueError, RuntimeError) as error:  # the last if x is deleted
         kind = TypeError if isinstance(error, TypeError) else ValueError
         raise kind(f"The leaf {path!r} cannot be saved. {error}") from None
+
+
+def _needs_format_3(x: Any) -> bool:
+    if isinstance(x, WeightUse):
+        return had_base(x) or x.operation != WeightUse.operation
+    return isinstance(x, Quantized | CorrectedWeight)
 
 
 def _fits_format_1(entry: dict) -> bool:
@@ -85,7 +97,7 @@ def _parsed(text: bytes) -> tuple[list[dict], list[dict]]:
             raise NewerFormat(number)
         case {"format": 1, "leaves": list(entries)}:
             nodes: list[dict] = []
-        case {"format": 2, "leaves": list(entries), "nodes": list(nodes)}:
+        case {"format": 2 | 3, "leaves": list(entries), "nodes": list(nodes)}:
             pass
         case _:
             raise ValueError(f"This is no manifest: {reprlib.repr(manifest)}.")

@@ -75,7 +75,8 @@ def _claims(entry: dict) -> tuple[list[int], int, np.ndarray]:
                 return shape, bits, codes.astype(np.uint8).view(dtype)
             if signed:
                 codes[2 ** (bits - 1) :] -= 2**bits
-            return shape, bits, codes.astype(dtype)
+            if not signed or jnp.issubdtype(dtype, np.signedinteger):
+                return shape, bits, codes.astype(dtype)
     raise ValueError(f"No packed array is described by {reprlib.repr(entry)}.")
 
 

@@ -29,9 +29,8 @@ def _checked(fields: dict[str, Any]) -> dict[str, Any]:
         ("levels", levels is None or _holds(levels, int | float), "a tuple of floats"),
     ):
         if not is_valid:
-            raise ValueError(
-                f"A Quantized's {name} must be {kind}, not {reprlib.repr(fields[name])}."
-            )
+            found = reprlib.repr(fields[name])
+            raise ValueError(f"A Quantized's {name} must be {kind}, not {found}.")
     return fields
 
 

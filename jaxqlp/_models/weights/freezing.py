@@ -14,7 +14,8 @@ from jaxqlp._models.weights.quantized import Quantized
 def freeze_bases(small: Any) -> tuple[Any, Callable[[Any], Any]]:
     """Split a tree into what can be trained, and a function that adds the bases again.
 
-    `jax.grad` refuses a quantised base, and weight decay would shrink any other.
+    `jax.grad` refuses a quantised base, and weight decay would shrink any other. A
+    module from `jaxqlp.nnx` needs no such split, since its bases are no parameters.
 
     Returns:
         The tree with each (..., m, n) `CorrectedWeight` replaced by its correction, and

@@ -1,4 +1,4 @@
-"""Factors and bases as NNX variables, with the type, tags and mesh axes of their weight."""
+"""Factors and bases as NNX variables, with the tags and mesh axes of their weight."""
 
 from typing import Any
 
@@ -57,8 +57,12 @@ class FactoredVariable(nnx.Module):
         ((6, 1), (6, 4))
     """
 
-    # A module without a base lacks these, so it matches those of earlier releases.
-    base = scale = zero_point = divisor = rounding = None  # type: Any
+    # Only an instance with a base sets these, so one without has format 2's graph.
+    base: Any = None
+    scale: Any = None
+    zero_point: Any = None
+    divisor: Any = None
+    rounding: Any = None
 
     def __init__(self, variable: nnx.Variable, weight: Compressed) -> None:
         base, factors = _parts(weight)
@@ -72,7 +76,7 @@ class FactoredVariable(nnx.Module):
             self.rounding = base.group, base.bits, base.wide_dtype, base.levels
         elif base is not None:
             self.base = _like(variable, base, None, BaseWeight)
-        if factors is None:  # which would have kept the variable's type
+        if factors is None:  # otherwise they record the variable's type
             self.dense_type = type(variable)
         sharding = variable.get_metadata(_SHARDING, None)
         self.dense_sharding = tuple(sharding) if type(sharding) is list else sharding
@@ -108,7 +112,9 @@ BaseWeight.__module__ = FactoredVariable.__module__ = "jaxqlp.nnx"
 
 def variables_in(holder: Any) -> list[nnx.Variable | None]:
     """Those that make up the weight of a `FactoredVariable` or a `LowRankLinear`."""
-    return [getattr(holder, name, None) for name in _ARRAYS]
+    if isinstance(holder, FactoredVariable):
+        return [getattr(holder, name) for name in _ARRAYS]
+    return list(padded((holder.left, holder.right), len(_ARRAYS)))
 
 
 def weight_in(holder: Any) -> Compressed:
