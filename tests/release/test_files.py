@@ -1,5 +1,7 @@
 """What `write_files.py` saved still opens, whole."""
 
+import dataclasses
+
 import pytest
 
 import jaxqlp
@@ -35,3 +37,10 @@ def test_format_2(tmp_path):
     del tree["function"]
     assert_same(found := jaxqlp.load(path), tree)
     assert found["tied"][0] is found["tied"][1]
+
+
+def test_like_gives_a_use_of_format_2_its_operation():
+    tree = trees(2)["kinds"]
+    use = dataclasses.replace(tree["calibration"]["layer/w"], operation="lookup")
+    tree["calibration"]["layer/w"] = use
+    assert_same(jaxqlp.load(FOLDER / "kinds_2.npz", like=tree), tree)

@@ -1,17 +1,21 @@
 """What `write_format_2.py` stored still opens, whole, and computes."""
 
+import dataclasses
 import pickle
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import orbax.checkpoint as ocp
+import pytest
 from flax import nnx
 
 import jaxqlp
+from jaxqlp._base.serialization import register
 from tests.helpers import distance
+from tests.models.stored import assert_same, manifest_of
 from tests.release.write_format_1 import KEY, A, leaves_by_path
-from tests.release.write_format_2 import FOLDER, PARAMS, X, apply
+from tests.release.write_format_2 import FOLDER, PARAMS, X, apply, module
 
 STORED = (FOLDER / "trees.pickle").read_bytes()
 
@@ -45,3 +49,34 @@ def test_they_still_compute():
         *(jaxqlp.factored(apply)(small, X) for small in models),
     ):
         assert distance(np.reshape(found, A.shape), A) < 1e-3
+
+
+def test_a_use_gains_the_default_operation():
+    use = pickle.loads(STORED)["WeightUse"]
+    assert "operation" not in vars(use)
+    today = jaxqlp.calibrate(apply, PARAMS, [X], loss=lambda y, _: jnp.sum(y**2))[
+        "kernel"
+    ]
+    assert jax.tree.structure(use) == jax.tree.structure(today)
+
+
+def test_a_variable_without_a_base_is_that_of_today(tmp_path):
+    old, today = pickle.loads(STORED)["FactoredVariable"], module()
+    assert nnx.graphdef(old) == nnx.graphdef(today)
+    assert old.kernel.base is None
+    jaxqlp.save(tmp_path / "old", old)
+    assert manifest_of(tmp_path / "old")["format"] == 1
+    for copy in (jaxqlp.load(tmp_path / "old", today), jaxqlp.decompress(old)):
+        assert distance(np.reshape(copy(X), A.shape), A) < 1e-3
+
+
+def test_an_export_of_a_use_without_an_operation():
+    pytest.importorskip("flatbuffers")
+    use = pickle.loads(STORED)["WeightUse"]
+    arrays, static = ["statistics", "entries"], list(vars(use))[2:]
+    Former = dataclasses.make_dataclass("Former", arrays + static)
+    jax.tree_util.register_dataclass(Former, arrays, static)
+    register(Former, "former.WeightUse")
+    exported = jax.export.export(jax.jit(lambda use: use))(Former(**vars(use)))
+    stored = exported.serialize().replace(b"former.WeightUse", b"jaxqlp.WeightUse")
+    assert_same(jax.export.deserialize(stored).call(use), use)

@@ -1,4 +1,4 @@
-"""A call written against commit 0728e49 means the same today."""
+"""A call written against a signature in `signatures.json` means the same today."""
 
 import inspect
 import json
