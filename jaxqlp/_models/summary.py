@@ -165,7 +165,10 @@ def _bytes(tree: Any) -> int:
     def size(x: Any) -> int:
         if not isinstance(x, Quantized):
             return getattr(x, "nbytes", 0)
-        return -(-x.size * x.bits // 8) + _bytes([x.scale, x.zero_point, x.divisor])
+        packed = jax.tree.leaves([x.values, x.zero_point])
+        return sum(-(-y.size * x.bits // 8) for y in packed) + _bytes(
+            [x.scale, x.divisor]
+        )
 
     leaves = jax.tree.leaves(_distinct(tree), lambda x: isinstance(x, Quantized))
     return sum(map(size, leaves))

@@ -38,6 +38,8 @@ EXPORTABLE = {
     "AdaptiveQLP": filled(jaxqlp.AdaptiveQLP)._replace(qlp=filled(jaxqlp.QLP)),
     "LowRank": jaxqlp.LowRank(X[0], X[1]),
     "FactoredWeight": jaxqlp.FactoredWeight(X[0], X[1], None, "rc"),
+    "Quantized": jaxqlp.Quantized(X[0], X[1], None, None, (1, 1), 8, "float32"),
+    "CorrectedWeight": jaxqlp.CorrectedWeight(X[0], jaxqlp.LowRank(X[0], X[1])),
     "WeightUse": jaxqlp.WeightUse(
         {"inputs": {"gram": X[0]}}, X[1], (3, 3), (0,), (1,), (0,)
     ),
