@@ -315,3 +315,11 @@ def test_bad_bases(base, error, message):
 def test_bad_quantisations(weight, options, error, message):
     with pytest.raises(error, match=message):
         jaxqlp.quantize(product, weight, X, **options)
+
+
+def test_numpy_factors_in_double_precision_run_without_a_warning():
+    factors = jaxqlp.LowRank(np.ones((4, 2)), np.ones((2, 4)))
+    weight = jaxqlp.CorrectedWeight(np.eye(4), factors)
+    with jax.enable_x64(False):
+        assert factors.reconstruct().tolist() == [[2] * 4] * 4
+        assert (jnp.ones(4) @ weight).tolist() == [9] * 4

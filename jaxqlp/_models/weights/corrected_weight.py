@@ -81,11 +81,13 @@ class CorrectedWeight(StandIn):
         return _reconstruct(self)
 
     def _view(self, name: str) -> Sum:
+        correction = general(self.correction)._view(name)
         if isinstance(self.base, Quantized):
-            base = self.base.astype(self.dtype)._view(name)
+            base = self.base.astype(correction.dtype)._view(name)
         else:
-            base = Narrow.of(lax.stop_gradient(jnp.asarray(self.base)), self.dtype)
-        return Sum((base, general(self.correction)._view(name)), name, self.shape)
+            values = lax.stop_gradient(jnp.asarray(self.base))
+            base = Narrow.of(values, correction.dtype)
+        return Sum((base, correction), name, self.shape)
 
     def _specs(self, split: tuple) -> Any:
         is_array = not isinstance(self.base, Quantized)

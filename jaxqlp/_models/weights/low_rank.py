@@ -98,7 +98,8 @@ class LowRank:
         """
         wide = self.astype(common_dtype(self.dtype))
         spec = PartitionSpec(*spec_of(self.left)[:-1], spec_of(self.right)[-1])
-        return placed(matmul, spec, wide.left, wide.right).astype(self.dtype)
+        dtype = jax.dtypes.canonicalize_dtype(self.dtype)  # NumPy's may be too wide
+        return placed(matmul, spec, wide.left, wide.right).astype(dtype)
 
     def __matmul__(self, x: Any) -> Array:
         if x.ndim == 1:
