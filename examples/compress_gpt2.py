@@ -177,7 +177,7 @@ def plot(
             if style := STYLES[name]:
                 axis.semilogy(*np.array(points)[:, [0, column]].T, style, label=name)
         axis.axhline(original[column], color="grey", linewidth=1, label="original")
-        axis.set_title(f"Text {kind} the calibration's, positions {span}")
+        axis.set_title(f"{kind.capitalize()} text, positions {span}")
         axis.set(xlabel="bits for each weight", ylabel="perplexity")
     axes[0].legend()
     save_figure(figure, path)
