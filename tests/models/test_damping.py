@@ -192,3 +192,18 @@ def test_bad_damping(damping, error, message):
         jaxqlp.compress(
             KEY, normal(SHAPES[0]), rank=4, inputs=narrow_inputs(32), damping=damping
         )
+
+
+@on_both_paths
+@pytest.mark.parametrize("shape", [(400, 300), (300, 400)])
+def test_the_default_of_a_wide_layer_comes_from_a_sketch(path, shape):
+    W, m = normal(shape, seed=1), shape[0]
+    exact, varied = normal((600, 8)) @ normal((8, m), seed=2), normal((600, m))
+    varied[:, 100:] = 0
+    small = jaxqlp.compress(KEY, W, rank=8, **known(path, W, exact))
+    assert distance(exact @ small, exact @ W) < 1e-3
+    default, same = (
+        jaxqlp.compress(KEY, W, rank=8, damping=x, **known(path, W, varied))
+        for x in (None, 0.01)
+    )
+    assert distance(default.reconstruct(), same.reconstruct()) < 1e-4

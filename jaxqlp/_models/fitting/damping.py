@@ -6,7 +6,6 @@ times the energy of theirs. For an error E in W, a fit then minimises
     ‖X E‖² / ‖X W‖² + d ‖E‖² / ‖W‖².
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -29,17 +28,21 @@ class Aim(NamedTuple):
     damping: Any  # None for the default
 
 
-def damping_of(aim: Aim, W: Array, undamped_errors: Callable[[], Any]) -> Array:
-    """The damping for W. The default asks for the squared errors from rank 0 up."""
+def damping_of(aim: Aim, W: Array, activations: Array | None) -> Array:
+    """The damping for W. The default depends on a Gram matrix of its activations."""
     dtype = W.real.dtype
     if aim.damping is not None:
         return jnp.minimum(aim.damping.astype(dtype), _MOST)
-    if (errors := undamped_errors()) is None:
+    if activations is None:
         return jnp.zeros((), dtype)
+    energies = jnp.maximum(jnp.linalg.eigvalsh(activations)[::-1], 0)
+    errors = jnp.append(tail_sums(energies), 0)  # squared, from rank 0 up
     rank = aim.rank
     if aim.rtol is not None:
         rank = jnp.minimum(rank, rank_within(aim.rtol, errors))
-    missed = errors[rank] / jnp.where(errors[0] > 0, errors[0], 1)
+    missed = errors[jnp.minimum(rank, len(energies))] / jnp.where(
+        errors[0] > 0, errors[0], 1
+    )
     share = rank.astype(dtype) / min(W.shape)
     default = jnp.interp(share, *jnp.array([_SHARES, _DEFAULTS], dtype))
     return default * jnp.clip(missed / _NEARLY_EXACT**2, 0, 1)

@@ -39,9 +39,9 @@ def fit(W: Array, known: Any, key: Array, aim: Aim, *, rank: int) -> Fit:
     """
     objective = Objective(W)
     if known is not None:
-        objective = (OnStatistics if isinstance(known, dict) else OnSamples)(W, known)
-    damping = damping_of(aim, W, lambda: objective.undamped_errors(key, rank))
-    problem = objective.whitened(key, rank, damping)
+        kind = OnStatistics if isinstance(known, dict) else OnSamples
+        objective = kind(W, known, key, rank)
+    problem = objective.whitened(damping_of(aim, W, objective.sketch))
     P, values, enough = _leading(key, problem, rank, aim.rtol)
     directions, duals, importance = P, P, None
     if (R := problem.root) is not None:

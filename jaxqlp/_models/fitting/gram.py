@@ -1,13 +1,17 @@
-"""The leading eigenpairs of a positive semidefinite matrix, known by its products."""
+"""The leading eigenpairs of a Gram matrix, and a quick look at its spectrum."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxqlp._algorithms.lowrank import lowrank
+from jaxqlp._base.contraction import matmul
 from jaxqlp._operands.matrix_free import Operator
+
+_SPARE_PROBES = 64  # enough for a trace that only scales the damping
 
 
 class Gram(NamedTuple):
@@ -25,8 +29,26 @@ class Gram(NamedTuple):
             values, vectors = jnp.linalg.eigh(self.times(None))
             return jnp.maximum(values[::-1], 0), vectors[:, ::-1]
         operator = Operator(self.times, (self.n, self.n), self.dtype, self.times)
-        _, values, rows = lowrank(key, operator, rank).svd()
-        return values, rows.conj().T
+        # One iteration with a Gram matrix is as good as three with its factor.
+        f = lowrank(key, operator, rank, power_iters=1)
+        return f.l_values, f.P
+
+
+def probes(key: Array, rank: int, n: int, dtype: Any) -> Array | None:
+    """Ω with n rows and E[Ω Ωᴴ] = I; or None for I, if that is nearly as cheap.
+
+    Ωᴴ C Ω has about C's trace, and within a factor of two its tail beyond the rank.
+    """
+    count = 2 * rank + _SPARE_PROBES
+    if not is_low_rank(rank, n):
+        return None
+    signs = jax.random.rademacher(key, (n, count), "int8")
+    return signs.astype(dtype) / count**0.5
+
+
+def times_probes(A: Array, omega: Array | None) -> Array:
+    """A Ω, where None stands for the identity."""
+    return A if omega is None else matmul(A, omega)
 
 
 def is_low_rank(rank: int, n: int) -> bool:

@@ -21,14 +21,12 @@ class Whitened(NamedTuple):
 class Objective:
     """The error in the weight's own entries."""
 
+    sketch: Array | None = None  # Ωᴴ C Ω, for the Gram matrix C of any activations
+
     def __init__(self, W: Array) -> None:
         self.W = W
 
-    def undamped_errors(self, key: Array, rank: int) -> Array | None:
-        """The squared errors on the recorded data from rank 0 up, if there are data."""
-        return None
-
-    def whitened(self, key: Array, rank: int, damping: Any) -> Whitened:
+    def whitened(self, damping: Any) -> Whitened:
         """With this share of noise among the inputs."""
         return Whitened(self.W)
 

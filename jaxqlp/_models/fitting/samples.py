@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxqlp._algorithms.lowrank import lowrank
 from jaxqlp._base.contraction import matmul
 from jaxqlp._base.numerics import abs2, adjoint, divide_or_zero, times
 from jaxqlp._base.scaling import unit_scale
 from jaxqlp._models.fitting.damping import rank_within, tail_sums
+from jaxqlp._models.fitting.gram import probes, times_probes
 from jaxqlp._models.fitting.objective import Objective, Whitened
 from jaxqlp._operands.matrix_free import Operator
 
@@ -20,23 +20,22 @@ _LEAST_DAMPING = 1e-6
 
 
 class OnSamples(Objective):
-    """X has the shape (..., m). Its Gram matrix is never formed, which keeps digits."""
+    """X has the shape (..., m). No Gram matrix makes the factors, to keep digits."""
 
-    def __init__(self, W: Array, X: Array) -> None:
+    def __init__(self, W: Array, X: Array, key: Array, rank: int) -> None:
         X = X.reshape(-1, len(W)).astype(W.dtype)
         self.X, self.W = X, W = times(X, unit_scale(X)), times(W, unit_scale(W))
-        seen, own = _errors(W, X, 0 * W[:1].T)[0], jnp.sum(abs2(W))
+        Y = matmul(X, times_probes(W, probes(key, rank, W.shape[1], W.dtype)))
+        self.sketch = (
+            matmul(adjoint(Y), Y) if len(Y) > len(Y.T) else matmul(Y, adjoint(Y))
+        )
+        seen, own = jnp.trace(self.sketch).real, jnp.sum(abs2(W))
         self.is_seen = seen > 0
         # The variance of noise that counts as much as the samples, and the least.
         self.equal = divide_or_zero(seen, own, own > 0)
         self.least = jnp.where(seen > 0, _LEAST_DAMPING * jnp.sum(abs2(X)) / len(W), 1)
 
-    def undamped_errors(self, key: Array, rank: int) -> Array:
-        """Those of a fit with the least noise."""
-        P = lowrank(key, _outputs(self.W, self.X, self.least), rank).P
-        return _errors(self.W, self.X, P)
-
-    def whitened(self, key: Array, rank: int, damping: Any) -> Whitened:
+    def whitened(self, damping: Any) -> Whitened:
         """A tolerance is for the samples alone."""
         noise = jnp.maximum(damping * self.equal, self.least)
         share = jnp.where(self.is_seen, self.equal / (self.equal + noise), 1)

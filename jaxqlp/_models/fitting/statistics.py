@@ -12,7 +12,6 @@ is the Gram matrix of the gradient in the inputs. Without gradients, G is the id
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -20,10 +19,9 @@ from jaxqlp._base.contraction import matmul
 from jaxqlp._base.numerics import abs2, adjoint, divide_or_zero, safe_sqrt, times
 from jaxqlp._base.scaling import unit_scale
 from jaxqlp._models.fitting.damping import rank_within, tail_sums
-from jaxqlp._models.fitting.gram import Gram, is_low_rank
+from jaxqlp._models.fitting.gram import Gram, probes, times_probes
 from jaxqlp._models.fitting.objective import Objective, Whitened
 
-_PROBES = 64  # for a trace that only scales the damping
 # The least share of the activations that is spread evenly, to stay above rounding.
 _LEAST_DAMPING = 1e-4
 # That of the gradients. Both 0.03 and 0.3 give distilgpt2 a higher perplexity.
@@ -33,7 +31,7 @@ _GRADIENT_DAMPING = 0.1
 class OnStatistics(Objective):
     """A tied weight has statistics for each side, which are mixed by their sizes."""
 
-    def __init__(self, W: Array, statistics: dict) -> None:
+    def __init__(self, W: Array, statistics: dict, key: Array, rank: int) -> None:
         W = times(W, unit_scale(W))
         energy = jnp.sum(abs2(W))
         self.W = times(W, jnp.where(energy > 0, energy, 1) ** -0.5)
@@ -56,28 +54,34 @@ class OnStatistics(Objective):
         self.shares = {side: share / total for side, share in shares.items()}
         self.size = size * jnp.sqrt(total)
 
-    def undamped_errors(self, key: Array, rank: int) -> Array:
-        """The energy of the activations outside their best subspace of each rank."""
-        C: Any = sum(
-            x if side == "outputs" else x.conj() for side, x in self.activations.items()
-        )
-        gram = Gram(lambda V: _times(C, V), len(C), C.dtype)
-        values = gram.eigenpairs(key, rank)[0]
-        rest = jnp.maximum(_trace(C) - values.sum(), 0)
-        return tail_sums(jnp.append(values, rest))
+        m, n = W.shape
+        C = self.activations.get("outputs", jnp.zeros((n, n), W.dtype))
+        # Damping is a share of the outputs. Noise among the inputs therefore needs the
+        # factor by which W amplifies the recorded inputs more than it does noise.
+        self.gains: dict[str, Any] = {"outputs": 1}
+        if (inputs := self.activations.get("inputs")) is not None:
+            rows = times_probes(self.W.T, probes(key, rank, m, W.dtype)).T
+            self.gains["inputs"] = (
+                n * jnp.sum(matmul(rows, inputs.T) * rows.conj()).real
+            )
+            C += inputs.conj()
+        omega = probes(key, rank, n, W.dtype)
+        self.sketch = times_probes(adjoint(times_probes(C, omega)), omega)
 
-    def whitened(self, key: Array, rank: int, damping: Any) -> Whitened:
+    def whitened(self, damping: Any) -> Whitened:
         """R is the Cholesky factor of the damped metric."""
         n = self.W.shape[1]
         noise = {
-            side: jnp.maximum(damping * self._gain(side, key, rank), _LEAST_DAMPING)
+            side: jnp.maximum(damping * self.gains[side], _LEAST_DAMPING)
             for side in self.activations
         }
         signal, metric = self._signal_and_metric(noise, _GRADIENT_DAMPING)
         # Rounding moves each entry by up to eps times its row's and its column's size.
         margin = max(n, 64) * float(jnp.finfo(metric.dtype).eps)
         R = jnp.linalg.cholesky(metric + margin * jnp.diag(metric.diagonal()))
-        gram = Gram(lambda V: matmul(adjoint(R), signal(_times(R, V))), n, R.dtype)
+        gram = Gram(
+            lambda V: matmul(adjoint(R), signal(times_probes(R, V))), n, R.dtype
+        )
         return Whitened(gram, R, self.size)
 
     def needed(
@@ -98,19 +102,6 @@ class OnStatistics(Objective):
             return rank_within(rtol, tail_sums(terms))
 
         return jnp.maximum(rank_for(0), rank_for(_GRADIENT_DAMPING))
-
-    def _gain(self, side: str, key: Array, rank: int) -> Any:
-        """How much more W amplifies the recorded inputs than it does noise.
-
-        Damping is a share of the outputs, so noise among the inputs needs this factor.
-        """
-        if side == "outputs":
-            return 1
-        rows, (m, n) = self.W, self.W.shape
-        if is_low_rank(rank, n):
-            probes = jax.random.rademacher(key, (_PROBES, m), "int8").astype(rows.dtype)
-            rows = matmul(probes, rows) / _PROBES**0.5
-        return n * jnp.sum(matmul(rows, self.activations[side].T) * rows.conj()).real
 
     def _signal_and_metric(
         self, activation_noise: dict, gradient_noise: float
@@ -141,10 +132,6 @@ class OnStatistics(Objective):
             return matmul(recorded, V) + times(matmul(adjoint(W), matmul(W, V)), own)
 
         return signal, metric + times(jnp.eye(n, dtype=W.dtype), white / n)
-
-
-def _times(A: Array, V: Array | None) -> Array:
-    return A if V is None else matmul(A, V)
 
 
 def _unit(gram: Array) -> Array:
