@@ -70,6 +70,13 @@ def small_svd(M: Array) -> tuple[Array, Array, Array]:
     return for_platform(M, cpu=rotations, accelerator=default)
 
 
+def falling_eigenvalues(C: Array) -> Array:
+    """Of a positive semidefinite matrix. A small SVD leaves those threads asleep."""
+    if len(C) <= _quiet_rotations(C.dtype):
+        return jnp.linalg.svdvals(C)
+    return jnp.maximum(jnp.linalg.eigvalsh(C)[::-1], 0)
+
+
 def is_small(shape: tuple[int, ...]) -> bool:
     """Whether a matrix fits the cache, and is likely to be one of a batch."""
     return math.prod(shape) <= 512**2

@@ -58,6 +58,17 @@ def small_model(key, A, t):
     return apply(W, t * jnp.ones((2, M), A.dtype))
 
 
+def rounded(key, A, t):
+    x = jnp.ones((2, M), A.dtype)
+    return jaxqlp.decompress(jaxqlp.quantize(lambda W, x: x @ W, A, x))
+
+
+def adapted(key, A, t):
+    small = jaxqlp.compress(key, A, rank=K, base=t * A)
+    trainable, with_bases = jaxqlp.freeze_bases(small)
+    return jaxqlp.decompress(with_bases(trainable))
+
+
 def solved(key, A, t):
     f, b = factors(A), jnp.ones(M, A.dtype)
     return f.solve(b, rtol=t, ridge=t), b @ f, f @ f.P, f.reconstruct(), f.l_values
@@ -91,6 +102,8 @@ CALLS = {
     "cur": lambda key, A, t: jaxqlp.cur(key, A, K),
     "compress": lambda key, A, t: jaxqlp.decompress(jaxqlp.compress(key, A, rank=K)),
     "factored": small_model,
+    "quantize": rounded,
+    "freeze_bases": adapted,
     "galore": galore,
 }
 

@@ -11,6 +11,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqlp._base.backend import falling_eigenvalues
+
 # The default, by the rank as a share of the full rank. A low rank has little to spare,
 # so it stays within a few percent of the best fit to the samples.
 _SHARES, _DEFAULTS = (0.25, 0.5), (0.01, 0.05)
@@ -35,7 +37,7 @@ def damping_of(aim: Aim, W: Array, activations: Array | None) -> Array:
         return jnp.minimum(aim.damping.astype(dtype), _MOST)
     if activations is None:
         return jnp.zeros((), dtype)
-    energies = jnp.maximum(jnp.linalg.eigvalsh(activations)[::-1], 0)
+    energies = falling_eigenvalues(activations)
     errors = jnp.append(tail_sums(energies), 0)  # squared, from rank 0 up
     rank = aim.rank
     if aim.rtol is not None:

@@ -5,13 +5,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxqlp._algorithms.lowrank import lowrank
-from jaxqlp._base.contraction import matmul
+from jaxqlp._base.layouts import times_block
 from jaxqlp._operands.matrix_free import Operator
 
-_SPARE_PROBES = 64  # enough for a trace that only scales the damping
+_SPARE_PROBES = 16  # enough for a trace that only scales the damping
+_SMALL = 256  # up to this order, sampling saves less time than it takes to compile
 
 
 class Gram(NamedTuple):
@@ -25,7 +26,7 @@ class Gram(NamedTuple):
         self, key: Array, rank: int, is_whole: bool = False
     ) -> tuple[Array, Array]:
         """At least `rank` falling eigenvalues, or all, and their vectors as columns."""
-        if is_whole or not is_low_rank(rank, self.n):
+        if is_whole or self.n <= _SMALL or rank > self.n // 6:
             values, vectors = jnp.linalg.eigh(self.times(None))
             return jnp.maximum(values[::-1], 0), vectors[:, ::-1]
         operator = Operator(self.times, (self.n, self.n), self.dtype, self.times)
@@ -37,10 +38,10 @@ class Gram(NamedTuple):
 def probes(key: Array, rank: int, n: int, dtype: Any) -> Array | None:
     """Ω with n rows and E[Ω Ωᴴ] = I; or None for I, if that is nearly as cheap.
 
-    Ωᴴ C Ω has about C's trace, and within a factor of two its tail beyond the rank.
+    Ωᴴ C Ω has about C's trace, and within a factor of three its tail beyond the rank.
     """
-    count = 2 * rank + _SPARE_PROBES
-    if not is_low_rank(rank, n):
+    count = 3 * rank // 2 + _SPARE_PROBES
+    if n <= _SMALL or count >= n:
         return None
     signs = jax.random.rademacher(key, (n, count), "int8")
     return signs.astype(dtype) / count**0.5
@@ -48,9 +49,4 @@ def probes(key: Array, rank: int, n: int, dtype: Any) -> Array | None:
 
 def times_probes(A: Array, omega: Array | None) -> Array:
     """A Ω, where None stands for the identity."""
-    return A if omega is None else matmul(A, omega)
-
-
-def is_low_rank(rank: int, n: int) -> bool:
-    """Whether sampling beats a whole eigendecomposition, which compiles faster."""
-    return n > 256 and rank <= n // 6
+    return A if omega is None else times_block(A, omega, lax.Precision.HIGHEST)

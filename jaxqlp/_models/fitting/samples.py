@@ -7,6 +7,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxqlp._base.contraction import matmul
+from jaxqlp._base.layouts import adjoint_times_block, times_block
 from jaxqlp._base.numerics import abs2, adjoint, divide_or_zero, times
 from jaxqlp._base.scaling import unit_scale
 from jaxqlp._models.fitting.damping import rank_within, tail_sums
@@ -17,6 +18,7 @@ from jaxqlp._operands.matrix_free import Operator
 # Noise with this share of the inputs' energy is always added. It decides the
 # directions that the samples leave open, and hardly moves the rest.
 _LEAST_DAMPING = 1e-6
+_HIGHEST = lax.Precision.HIGHEST
 
 
 class OnSamples(Objective):
@@ -25,7 +27,8 @@ class OnSamples(Objective):
     def __init__(self, W: Array, X: Array, key: Array, rank: int) -> None:
         X = X.reshape(-1, len(W)).astype(W.dtype)
         self.X, self.W = X, W = times(X, unit_scale(X)), times(W, unit_scale(W))
-        Y = matmul(X, times_probes(W, probes(key, rank, W.shape[1], W.dtype)))
+        mixed = times_probes(W, probes(key, rank, W.shape[1], W.dtype))
+        Y = times_block(X, mixed, _HIGHEST)
         self.sketch = (
             matmul(adjoint(Y), Y) if len(Y) > len(Y.T) else matmul(Y, adjoint(Y))
         )
@@ -53,11 +56,17 @@ def _outputs(W: Array, X: Array, noise: Array) -> Operator:
     """[X W; √noise W], never formed."""
 
     def matmat(W: Array, X: Array, deviation: Array, block: Array) -> Array:
-        product = matmul(W, block)
-        return jnp.vstack([matmul(X, product), times(product, deviation)])
+        product = times_block(W, block, _HIGHEST)
+        outputs = times_block(X, product, _HIGHEST)
+        return jnp.vstack([outputs, times(product, deviation)])
 
-    shape = len(X) + len(W), W.shape[1]
-    return Operator(Partial(matmat, W, X, jnp.sqrt(noise)), shape, W.dtype)
+    def rmatmat(W: Array, X: Array, deviation: Array, block: Array) -> Array:
+        top, bottom = jnp.split(block, [len(X)])
+        inputs = adjoint_times_block(X, top, _HIGHEST) + times(bottom, deviation)
+        return adjoint_times_block(W, inputs, _HIGHEST)
+
+    forward, backward = (Partial(f, W, X, jnp.sqrt(noise)) for f in (matmat, rmatmat))
+    return Operator(forward, (len(X) + len(W), W.shape[1]), W.dtype, backward)
 
 
 def _errors(W: Array, X: Array, P: Array) -> Array:
