@@ -55,6 +55,7 @@ def split_of_sum(
         plain, run = SHORT_SUM, 1
     elif not _is_wide(rows, columns):
         plain, run = 192, SHORT_SUM
+        slab = min(slab, SHORT_SUM * run)  # a tree over more runs is twice as slow
     else:
         plain, run = PLAIN_SUM, 2 * SHORT_SUM
         if not _is_lopsided(rows, columns):  # a stack of runs would be transposed
@@ -63,8 +64,8 @@ def split_of_sum(
         return None
     shards = math.gcd(terms, _device_count(module))
     length = terms // shards
-    run = -(-length // -(-length // run))  # as even as they can be
-    return SumSplit(shards, max(slab, run), run)
+    even = -(-length // -(-length // run))  # as even as they can be
+    return SumSplit(shards, max(slab // run, 1) * even, even)
 
 
 def _is_wide(rows: int, columns: int) -> bool:
