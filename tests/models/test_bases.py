@@ -94,7 +94,7 @@ def test_every_model_runs_and_trains_on_a_corrected_base(name):
             return zoo.loss(y, None), y
 
         gradient, y = jax.jit(jax.grad(loss, has_aux=True))(trainable)
-        return y, np.concatenate([np.ravel(x) for x in jax.tree.leaves(gradient)])
+        return y, np.concatenate([np.ravel(g) for g in jax.tree.leaves(gradient)])
 
     found = results(jaxqlp.factored(apply))
     assert_close(found, results(lambda p, x: apply(jaxqlp.decompress(p), x)), 1e-4)
