@@ -15,6 +15,11 @@ from benchmarks.report import row, table
 WIDTH_2048 = 2048, 5632, 4, 1024  # as `Llama` takes them, after the layers
 EIGHT_BILLION = 32, 4096, 14336, 8, 128256
 BATCHES = np.random.default_rng(0).integers(1024, size=(3, 2, 256), dtype=np.int32)
+_PLANNING = {
+    # By default a CPU orders its work for concurrency, at several times the memory.
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+    "xla_backend_optimization_level": 0,  # the machine code never runs
+}
 
 
 def calibration(_: Harness) -> None:
@@ -163,7 +168,7 @@ def _plan(devices: int) -> tuple[int, ...]:
     arrays = dict(zip(found["paths"], jax.tree.leaves(params), strict=True))
     step = jax.jit(found["step"].run, donate_argnums=0)
     ours, theirs = (
-        lowered.compile().memory_analysis()
+        lowered.compile(_PLANNING).memory_analysis()
         for lowered in (
             step.lower(found["sums"], arrays, {}, [ids], np.uint32(0)),
             jax.jit(_backward).lower(params, ids),
