@@ -5,7 +5,7 @@ BIN = $(VENV)/bin
 unexport PYTHONDONTWRITEBYTECODE
 PYTEST = -m pytest --numprocesses=2 --dist=loadfile $(ARGS)
 
-.PHONY: demo test lint test-all test-both-modes search benchmark gpu-check device-check docs
+.PHONY: demo test lint test-all test-both-modes search benchmark compare gpu-check device-check docs
 
 demo: $(VENV)/has-examples  # make demo IMAGE=holiday.jpg RANK=60
 	$(BIN)/python examples/photograph.py $(if $(IMAGE),"$(IMAGE)") $(if $(RANK),--rank $(RANK))
@@ -33,6 +33,9 @@ search: $(VENV)/has-test
 
 benchmark: $(VENV)/has-benchmarks
 	$(BIN)/python -m benchmarks $(ARGS)
+
+compare: $(VENV)/has-test  # make compare COMMITS=main~1 ARGS="--only cpqr"
+	$(BIN)/python -m benchmarks.compare $(or $(COMMITS),0728e49 c13f479) $(ARGS)
 
 # Compiles for an H100 without a GPU. The CUDA plugin needs Python 3.12 or later.
 GPU_PYTHON ?= $(shell for p in python3.13 python3.12 $$HOME/.pyenv/versions/3.1[23]*/bin/python; do $$p -V >/dev/null 2>&1 && echo $$p && break; done)

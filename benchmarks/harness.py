@@ -18,6 +18,7 @@ from unittest import mock
 
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 SPIN_DOWN_SECONDS = 0.15  # idle BLAS threads spin for about this long
+_ABSENT = ...  # in place of a score; it stays the same object when pickled
 
 
 class Task(NamedTuple):
@@ -29,10 +30,13 @@ class Task(NamedTuple):
 
 @dataclass
 class Entry:
-    """A contender: `build(**arguments)` makes its `Task` in its own process."""
+    """A contender: `build(**arguments)` makes its `Task` in its own process.
+
+    It stays out of the race if that gives None.
+    """
 
     library: str
-    build: Callable[..., Task]
+    build: Callable[..., Task | None]
     arguments: dict[str, Any] = field(default_factory=dict)
 
 
@@ -52,7 +56,10 @@ def _serve(connection: Connection) -> None:
         except EOFError:  # the benchmark is over
             return
         if command == "build":
-            task = tasks[name] = argument.build(**argument.arguments)
+            if (task := argument.build(**argument.arguments)) is None:
+                connection.send(_ABSENT)
+                continue
+            tasks[name] = task
             output = task.call()
             connection.send(task.score(output) if task.score else None)
             del output, task
@@ -93,6 +100,7 @@ class Harness:
             return worker.recv()
 
         errors = {r: ask(r, "build", entries[r[0]]) for r in runners}
+        runners = [r for r in runners if errors[r] is not _ABSENT]
         times: dict[tuple[str, int | None], list[float]] = {r: [] for r in runners}
         for _ in range(rounds or self.rounds):
             for runner, seen in times.items():
@@ -109,7 +117,7 @@ class Harness:
         }
         return {
             name: min((results[r] for r in runners if r[0] == name), key=lambda x: x[0])
-            for name in entries
+            for name, _ in runners
         }
 
     def error(self, entry: Entry) -> Any:
@@ -135,7 +143,7 @@ class Harness:
 
 
 def _thread_settings(library: str) -> list[int | None]:
-    if library == "jaxqlp":
+    if library.startswith("jaxqlp"):
         return [None]
     cores = os.cpu_count() or 1
     return [None, *(t for t in (1, 4, 16) if t < cores)]

@@ -1,0 +1,181 @@
+"""One timed call for each use of each entry point, as any release can run it."""
+
+import io
+import sys
+from collections.abc import Callable
+from contextlib import redirect_stderr
+from functools import partial
+from importlib import import_module
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from benchmarks.harness import Task
+from benchmarks.matrices import CACHE, matrix, sparse_matrix
+
+INPUTS: dict[str, Callable[[], Path]] = {
+    "photograph": partial(matrix, "photograph"),
+    "2048×1024": partial(matrix, "slower", (2048, 1024)),
+    "2000×2000 float64": partial(matrix, "pds", (2000,), "float64"),
+    "512×512": partial(matrix, "normal", (512, 512)),
+    "300×1000": partial(matrix, "normal", (300, 1000)),
+    "20000×100": partial(matrix, "normal", (20000, 100)),
+    "500 tiles of 64×64": partial(matrix, "tiles", (500, 64, 64)),
+    "100 of 128×300": partial(matrix, "slower", (100, 128, 300)),
+    "sparse 50000×5000": partial(sparse_matrix, 50000, 5000, 500_000),
+}
+
+
+class Case(NamedTuple):
+    """`call(jaxqlp, key, A)`, run plainly or under one transformation."""
+
+    name: str
+    input: str
+    call: Callable[[Any, Any, Any], Any]
+    under: str = ""
+
+
+def _keyed(name: str, *arguments: Any, **options: Any) -> tuple[str, Callable]:
+    shown = [*map(repr, arguments), *(f"{k}={v!r}" for k, v in options.items())]
+    return (
+        f"{name}({', '.join(shown)})",
+        lambda q, key, A: getattr(q, name)(key, A, *arguments, **options),
+    )
+
+
+def _pivoted(name: str, k: int | None = None) -> tuple[str, Callable]:
+    return f"{name}({k or ''})", lambda q, _, A: getattr(q, name)(A, k)
+
+
+def _stream(q: Any, key: Any, A: Any) -> Any:
+    return q.Stream.init(key, A.shape, 50, dtype=A.dtype).add(A).qlp()
+
+
+def _estimate(q: Any, key: Any, A: Any) -> Any:
+    return q.estimate_error(key, A, q.rqlp(key, A, 16))
+
+
+def _operator(q: Any, key: Any, A: Any) -> Any:
+    return q.lowrank(key, q.Operator(lambda X: A @ X, A.shape, A.dtype), 32)
+
+
+def _compress(q: Any, key: Any, W: Any, **options: Any) -> Any:
+    return q.compress(key, {"w": W}, **options)
+
+
+def _on_inputs(q: Any, key: Any, W: Any) -> Any:
+    return _compress(q, key, W, rank=32, inputs={"w": W.T[:512]})
+
+
+def _layer(params: dict, x: Any) -> Any:
+    return x @ params["w"]
+
+
+def _calibrated(q: Any, key: Any, W: Any, **options: Any) -> Any:
+    seen = q.calibrate(_layer, {"w": W}, [W.T], loss=lambda y, _: (y**3).sum())
+    return _compress(q, key, W, calibration=seen, **options)
+
+
+def _galore(q: Any, key: Any, W: Any) -> Any:
+    optimiser = q.optax.galore(1e-3, key, rank=32)
+    return optimiser.update(W, optimiser.init(W), W)[0]
+
+
+def _on(input: str, under: str, *calls: tuple[str, Callable]) -> list[Case]:
+    return [Case(name, input, call, under) for name, call in calls]
+
+
+CASES = [
+    *_on("photograph", "", *(_keyed("lowrank", k) for k in (16, 200))),
+    *_on("photograph", "", _keyed("interpolative", 100), _keyed("cur", 100)),
+    *_on("photograph", "", _keyed("adaptive_rqlp", 0.05, 128)),
+    *_on("2000×2000 float64", "", _keyed("rqlp", 120)),
+    *_on(
+        "2048×1024",
+        "",
+        *(_keyed("lowrank", k) for k in (64, 512)),
+        *(_keyed("rqlp", k) for k in (120, 400)),
+        _keyed("rqlp", 120, sketch="sparse"),
+        *(_keyed(name, 120) for name in ("erqlp", "brqlp")),
+        *(_pivoted(name, 120) for name in ("cpqr", "qlp")),
+        _keyed("pca", 50),
+        ("lowrank(64).svd()", lambda q, key, A: q.lowrank(key, A, 64).svd()),
+        ("rqlp(120).truncate(60)", lambda q, key, A: q.rqlp(key, A, 120).truncate(60)),
+        ("rqlp(120).solve", lambda q, key, A: q.rqlp(key, A, 120).solve(A[:, 0])),
+        ("Stream", _stream),
+        ("estimate_error of rqlp(16)", _estimate),
+        ("compress(rank=32)", partial(_compress, rank=32)),
+        ("compress(rank=32, inputs)", _on_inputs),
+    ),
+    *_on("2048×1024", "jit", ("lowrank(32) of an Operator", _operator)),
+    *_on("2048×1024", "jit", ("galore", _galore)),
+    *_on(
+        "2048×1024",
+        "grad",
+        *(_keyed("lowrank", k) for k in (16, 64)),
+        *(_keyed(name, 64) for name in ("rqlp", "erqlp", "brqlp", "pca")),
+        _keyed("adaptive_rqlp", 0.7, 64),
+        *(_pivoted(name, 64) for name in ("cpqr", "qlp")),
+    ),
+    *_on(
+        "512×512",
+        "",
+        _pivoted("cpqr"),
+        _pivoted("qlp"),
+        ("compress(rtol=0.7)", partial(_compress, rtol=0.7)),
+        ("calibrate, compress(rank=32)", partial(_calibrated, rank=32)),
+        (
+            "calibrate, compress(budget=0.5, pivoted=True)",
+            partial(_calibrated, budget=0.5, pivoted=True),
+        ),
+    ),
+    *_on("300×1000", "", _pivoted("cpqr")),
+    *_on("20000×100", "", _pivoted("cpqr"), _keyed("rqlp", 20)),
+    *_on("500 tiles of 64×64", "", _keyed("lowrank", 8), _keyed("rqlp", 8)),
+    *_on("500 tiles of 64×64", "", _pivoted("cpqr", 16)),
+    *_on("100 of 128×300", "vmap", _keyed("lowrank", 16), _keyed("rqlp", 16)),
+    *_on("sparse 50000×5000", "", _keyed("rqlp", 20), _keyed("pca", 10)),
+]
+
+
+def task(source: Path, index: int, path: Path) -> Task | None:
+    """A case on the jaxqlp in `source`, or None if that release lacks a name in it."""
+    import jax
+    from jax.experimental.sparse import BCSR
+
+    if "jaxqlp" not in sys.modules:
+        sys.path.insert(0, str(source))
+        jax.config.update("jax_compilation_cache_dir", str(CACHE / "compiled"))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    library, case = import_module("jaxqlp"), CASES[index]
+
+    host = scipy.sparse.load_npz(path) if path.suffix == ".npz" else np.load(path)
+    jax.config.update("jax_enable_x64", host.dtype == np.float64)
+    convert = BCSR.from_scipy_sparse if path.suffix == ".npz" else jax.numpy.array
+    function = _transformed(partial(case.call, library), case.under)
+    call = partial(function, jax.random.key(0), convert(host))
+    try:
+        with redirect_stderr(io.StringIO()):  # progress bars would break the table
+            call()
+    except AttributeError as error:
+        if "module 'jaxqlp'" not in str(error):
+            raise
+        return None
+    return Task(lambda: jax.block_until_ready(call()))
+
+
+def _transformed(function: Callable, under: str) -> Callable:
+    import jax
+
+    def loss(key: Any, A: Any) -> Any:
+        leaves = jax.tree.leaves(function(key, A))
+        return sum((x**3).sum() for x in leaves if x.dtype == A.dtype)
+
+    return {
+        "": function,
+        "jit": jax.jit(function),
+        "vmap": jax.jit(jax.vmap(function, (None, 0))),
+        "grad": jax.jit(jax.grad(loss, argnums=1)),
+    }[under]
