@@ -63,7 +63,7 @@ def main(arguments: list[str] | None = None) -> None:
         parser.error(f"--only matches none of: {'; '.join(labels)}")
     sources |= dict.fromkeys(HERE, ROOT)
 
-    harness, slower = Harness(options.rounds, None), 0
+    harness, slower = Harness(options.rounds, None, turn_seconds=0.12), 0
     table("Once compiled (ms)", "call", *sources, "over the best commit")
     for index in chosen:
         shared = {"index": index, "path": INPUTS[CASES[index].input]()}

@@ -27,6 +27,8 @@ FIRST_CALLS = [
     ("lowrank(key, A, 100).svd()", (2000, 2000)),
     ("lowrank(key, A, 345)", (768, 768)),
     ("lowrank(key, A, 12)", (96, 320, 192)),
+    ("jit(lambda key, A: lowrank(key, A, 16))(key, A)", (2000, 2000)),
+    ("jit(lambda key, A: lowrank(key, A, 12))(key, A)", (96, 320, 192)),
     ("rqlp(key, A, 120)", (2000, 2000)),
     ("rqlp(key, A, 120).svd()", (2000, 2000)),
     ("rqlp(key, A, 12)", (96, 320, 192)),
@@ -35,6 +37,7 @@ FIRST_CALLS = [
     ("adaptive_rqlp(key, A, 0.99, 120)", (2000, 2000)),
     ("qlp(A, 40)", (1000, 1000)),
     ("cpqr(A, 40)", (1000, 1000)),
+    ("cpqr(A)", (1000, 1000)),
 ]
 
 
@@ -63,6 +66,7 @@ def _first_call(call: str, shape: tuple[int, ...], source: str | None) -> float:
 
     A = jax.device_put(np.random.default_rng(0).standard_normal(shape, np.float32))
     names = vars(jaxqlp) | jax.block_until_ready({"key": jax.random.key(0), "A": A})
+    names["jit"] = jax.jit
     start = time.perf_counter()
     jax.block_until_ready(eval(call, names))
     return time.perf_counter() - start

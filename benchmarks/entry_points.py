@@ -2,16 +2,15 @@
 
 import io
 import sys
+import tempfile
 from collections.abc import Callable
 from contextlib import redirect_stderr
-from functools import partial
+from functools import cache, partial
 from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
-import scipy.sparse
-
+from benchmarks.factorisation_calls import jax_task, transformed
 from benchmarks.harness import Task
 from benchmarks.matrices import CACHE, matrix, sparse_matrix
 
@@ -26,6 +25,10 @@ INPUTS: dict[str, Callable[[], Path]] = {
     "100 of 128×300": partial(matrix, "slower", (100, 128, 300)),
     "sparse 50000×5000": partial(sparse_matrix, 50000, 5000, 500_000),
 }
+
+# Exports that the first release lacks. A case's name mentions those that it uses.
+_NEWER_NAMES = ("pca", "interpolative", "cur", "calibrate", "factored", "save")
+_NEWER_NAMES += ("quantize",)
 
 
 class Case(NamedTuple):
@@ -78,6 +81,40 @@ def _calibrated(q: Any, key: Any, W: Any, **options: Any) -> Any:
     return _compress(q, key, W, calibration=seen, **options)
 
 
+def _corrected(q: Any, key: Any, W: Any) -> Any:
+    base = q.quantize(_layer, {"w": W}, W.T)
+    seen = q.calibrate(_layer, {"w": W}, [W.T], base=base)
+    return _compress(q, key, W, rank=32, calibration=seen, base=base)
+
+
+def _thin_pair(q: Any, W: Any) -> dict:
+    return {"w": q.LowRank(W[:, :128], W[:128])}
+
+
+def _saved_and_loaded(q: Any, _: Any, W: Any) -> Any:
+    with tempfile.TemporaryDirectory() as folder:
+        q.save(f"{folder}/small.npz", _thin_pair(q, W))
+        return q.load(f"{folder}/small.npz")
+
+
+def _factored(q: Any, _: Any, W: Any) -> Any:
+    return q.factored(_layer)(_thin_pair(q, W), W.T)
+
+
+@cache
+def _linear(m: int, n: int) -> Any:
+    nnx = import_module("flax.nnx")
+    return nnx.Linear(m, n, rngs=nnx.Rngs(0))
+
+
+def _module(q: Any, key: Any, W: Any) -> Any:
+    return q.nnx.compress(key, _linear(*W.shape), rank=32)
+
+
+def _estimator(_: Any, __: Any, X: Any) -> Any:
+    return import_module("jaxqlp.sklearn").PCA(20, random_state=0).fit_transform(X)
+
+
 def _galore(q: Any, key: Any, W: Any) -> Any:
     optimiser = q.optax.galore(1e-3, key, rank=32)
     return optimiser.update(W, optimiser.init(W), W)[0]
@@ -108,9 +145,12 @@ CASES = [
         ("estimate_error of rqlp(16)", _estimate),
         ("compress(rank=32)", partial(_compress, rank=32)),
         ("compress(rank=32, inputs)", _on_inputs),
+        ("nnx.compress(rank=32)", _module),
+        ("pca(20) by sklearn.PCA", _estimator),
+        ("save, load", _saved_and_loaded),
     ),
     *_on("2048×1024", "jit", ("lowrank(32) of an Operator", _operator)),
-    *_on("2048×1024", "jit", ("galore", _galore)),
+    *_on("2048×1024", "jit", ("galore", _galore), ("factored", _factored)),
     *_on(
         "2048×1024",
         "grad",
@@ -126,6 +166,7 @@ CASES = [
         _pivoted("qlp"),
         ("compress(rtol=0.7)", partial(_compress, rtol=0.7)),
         ("calibrate, compress(rank=32)", partial(_calibrated, rank=32)),
+        ("quantize, calibrate, compress(rank=32, base)", _corrected),
         (
             "calibrate, compress(budget=0.5, pivoted=True)",
             partial(_calibrated, budget=0.5, pivoted=True),
@@ -141,41 +182,20 @@ CASES = [
 
 
 def task(source: Path, index: int, path: Path) -> Task | None:
-    """A case on the jaxqlp in `source`, or None if that release lacks a name in it."""
+    """A case on the jaxqlp in `source`, or None if that release is too old for it."""
     import jax
-    from jax.experimental.sparse import BCSR
 
     if "jaxqlp" not in sys.modules:
         sys.path.insert(0, str(source))
         jax.config.update("jax_compilation_cache_dir", str(CACHE / "compiled"))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     library, case = import_module("jaxqlp"), CASES[index]
-
-    host = scipy.sparse.load_npz(path) if path.suffix == ".npz" else np.load(path)
-    jax.config.update("jax_enable_x64", host.dtype == np.float64)
-    convert = BCSR.from_scipy_sparse if path.suffix == ".npz" else jax.numpy.array
-    function = _transformed(partial(case.call, library), case.under)
-    call = partial(function, jax.random.key(0), convert(host))
-    try:
-        with redirect_stderr(io.StringIO()):  # progress bars would break the table
-            call()
-    except AttributeError as error:
-        if "module 'jaxqlp'" not in str(error):
-            raise
+    if not all(hasattr(library, x) for x in _NEWER_NAMES if x in case.name):
         return None
-    return Task(lambda: jax.block_until_ready(call()))
+    found = jax_task(path, transformed(partial(case.call, library), case.under))
 
+    def quietly() -> Any:
+        with redirect_stderr(io.StringIO()):  # progress bars would break the table
+            return found.call()
 
-def _transformed(function: Callable, under: str) -> Callable:
-    import jax
-
-    def loss(key: Any, A: Any) -> Any:
-        leaves = jax.tree.leaves(function(key, A))
-        return sum((x**3).sum() for x in leaves if x.dtype == A.dtype)
-
-    return {
-        "": function,
-        "jit": jax.jit(function),
-        "vmap": jax.jit(jax.vmap(function, (None, 0))),
-        "grad": jax.jit(jax.grad(loss, argnums=1)),
-    }[under]
+    return Task(quietly)

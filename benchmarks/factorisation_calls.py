@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from benchmarks.harness import Task
 
@@ -19,39 +20,51 @@ def relative_error(A: np.ndarray, left: Any, right: Any) -> float:
 def jax_task(path: Path, function: Callable, split: Callable | None = None) -> Task:
     """Time `function(key, A)` with A on the device; `split` gives its two factors."""
     import jax
+    from jax.experimental.sparse import BCSR
 
-    A = np.load(path)
+    is_sparse = path.suffix == ".npz"
+    A = scipy.sparse.load_npz(path) if is_sparse else np.load(path)
     jax.config.update("jax_enable_x64", A.dtype == np.float64)
-    key, on_device = jax.random.key(0), jax.numpy.array(A)
+    convert = BCSR.from_scipy_sparse if is_sparse else jax.numpy.array
+    key, on_device = jax.random.key(0), convert(A)
     return Task(
         lambda: jax.block_until_ready(function(key, on_device)),
         split and (lambda result: relative_error(A, *split(result))),
     )
 
 
-def ours(path: Path, name: str, mapped: bool = False, **options: Any) -> Task:
-    """A randomized factorisation of jaxqlp, called plainly or under `vmap`."""
+def transformed(function: Callable, under: str) -> Callable:
+    """`function(key, A)` under "jit", "vmap", the "grad" of a loss, or nothing."""
     import jax
 
+    def loss(key: Any, A: Any) -> Any:
+        leaves = jax.tree.leaves(function(key, A))
+        return sum((x**3).sum() for x in leaves if x.dtype == A.dtype)
+
+    return {
+        "": function,
+        "jit": jax.jit(function),
+        "vmap": jax.jit(jax.vmap(function, (None, 0))),
+        "grad": jax.jit(jax.grad(loss, argnums=1)),
+    }[under]
+
+
+def ours(path: Path, name: str, mapped: bool = False, **options: Any) -> Task:
+    """A randomized factorisation of jaxqlp, called plainly or under `vmap`."""
     import jaxqlp
 
     def factor(key: Any, A: Any) -> Any:
         return getattr(jaxqlp, name)(key, A, **options)
 
-    function = jax.jit(jax.vmap(factor, (None, 0))) if mapped else factor
+    function = transformed(factor, "vmap" if mapped else "")
     return jax_task(path, function, lambda f: f.factors("left"))
 
 
 def our_gradient(path: Path, k: int) -> Task:
-    """`value_and_grad` of a loss that uses all three factors of `rqlp`."""
-    import jax
-
+    """The gradient of a loss that uses all three factors of `rqlp`."""
     import jaxqlp
 
-    def loss(key: Any, A: Any) -> Any:
-        return sum(jax.numpy.sum(X**3) for X in jaxqlp.rqlp(key, A, k))
-
-    return jax_task(path, jax.jit(jax.value_and_grad(loss, argnums=1)))
+    return jax_task(path, transformed(lambda key, A: jaxqlp.rqlp(key, A, k), "grad"))
 
 
 def our_cpqr(path: Path, k: int | None) -> Task:

@@ -2,8 +2,9 @@
 
 Run it with `make gpu-check`. A count says nothing measured about time. Each branch is
 counted by its usual and by its dearest arm. A loop of unknown length counts one
-turn, or as many as `adaptive_rqlp` adds blocks. Beside that stand the turns that such
-loops really take, when the accelerators' code factors a photograph on the CPU.
+turn, or as many as `adaptive_rqlp` adds blocks or `lowrank` finds bases. Beside that
+stand the turns that such loops really take, when the accelerators' code factors a
+photograph on the CPU.
 """
 
 import mmap
@@ -31,6 +32,7 @@ import jaxqlp
 from benchmarks.report import row, table
 
 SIDE = 4096
+_LOOPS = {"adaptive": "blocks", "take_turn": "bases"}
 
 
 def _stream(key: Any, A: Any) -> Any:
@@ -81,9 +83,10 @@ class Step(NamedTuple):
     parts: list["Step"]
 
     def cost(self, choose: Callable, unknown: int, in_graph: bool = False) -> Cost:
-        """With `choose` picking among arms, and `unknown` turns of an open loop."""
+        """With `choose` picking among arms, and `unknown` turns of an outer loop."""
         in_graph |= self.kind == "CommandBuffer"  # a CUDA graph branches by itself
-        parts = [part.cost(choose, unknown, in_graph) for part in self.parts]
+        inner = 1 if self.kind == "While" and not self.turns else unknown
+        parts = [part.cost(choose, inner, in_graph) for part in self.parts]
         read = Cost(0, int(not in_graph))
         if self.kind == "Conditional":
             return Cost.total([choose(parts), read])
@@ -151,9 +154,10 @@ def _open_turns(call: Callable, A: np.ndarray) -> Counter:
     plain_loop = lax.while_loop
 
     def counted_loop(test: Callable, body: Callable, state: Any) -> Any:
-        is_growth = "adaptive" in getattr(body, "__qualname__", "")
-        is_householder = "_reduce" in getattr(body, "__qualname__", "")
-        label = "blocks" if is_growth else "extra Cholesky passes"
+        name = getattr(getattr(body, "func", body), "__qualname__", "")
+        is_householder = name == "_Steps.step"
+        labels = (label for word, label in _LOOPS.items() if word in name)
+        label = next(labels, "extra Cholesky passes")
 
         def counted(state: Any) -> Any:
             jax.debug.callback(partial(seen.update, [label]))
@@ -184,7 +188,7 @@ def main() -> None:
     )
     for name, call in CALLS.items():
         plan, turns = _plan(call, device), _open_turns(call, photograph)
-        blocks = turns["blocks"] or 1
+        blocks = turns["blocks"] or turns["bases"] or 1
         usual, most = plan.cost(_usual, blocks), plan.cost(max, blocks)
         seen = ", ".join(f"{label}: {count}" for label, count in turns.items())
         row(

@@ -9,7 +9,9 @@ import multiprocessing
 import os
 import statistics
 import time
+from collections import ChainMap
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from multiprocessing.connection import Connection
 from pathlib import Path
@@ -65,11 +67,11 @@ def _serve(connection: Connection) -> None:
             del output, task
         elif command == "time":
             times = []
-            for _ in range(argument):
+            while len(times) < 4 and sum(times) < argument:
                 start = time.perf_counter()
                 tasks[name].call()
                 times.append(time.perf_counter() - start)
-            connection.send(times)
+            connection.send(times[1:] or times)  # the first call warms the caches
         else:
             tasks.clear()
             connection.send(None)
@@ -79,8 +81,13 @@ class Harness:
     """Keeps one worker process for each library and thread setting."""
 
     def __init__(
-        self, rounds: int, model: Path | None, on_accelerator: bool = False
+        self,
+        rounds: int,
+        model: Path | None,
+        on_accelerator: bool = False,
+        turn_seconds: float = 1,
     ) -> None:
+        self.turn_seconds = turn_seconds
         self.rounds, self.model, self.on_accelerator = rounds, model, on_accelerator
         self._workers: dict[tuple[str, int | None], Connection] = {}
 
@@ -99,16 +106,22 @@ class Harness:
             worker.send((command, runner[0], argument))
             return worker.recv()
 
-        errors = {r: ask(r, "build", entries[r[0]]) for r in runners}
+        def build(group: list[tuple[str, int | None]]) -> dict:
+            return {r: ask(r, "build", entries[r[0]]) for r in group}
+
+        by_worker: dict[Connection, list[tuple[str, int | None]]] = {}
+        for r in runners:
+            by_worker.setdefault(self._worker(entries[r[0]].library, r[1]), []).append(
+                r
+            )
+        with ThreadPoolExecutor(os.cpu_count()) as pool:  # nothing is timed yet
+            errors = dict(ChainMap(*pool.map(build, by_worker.values())))
         runners = [r for r in runners if errors[r] is not _ABSENT]
         times: dict[tuple[str, int | None], list[float]] = {r: [] for r in runners}
         for _ in range(rounds or self.rounds):
             for runner, seen in times.items():
                 time.sleep(SPIN_DOWN_SECONDS)
-                if not seen or min(seen) < 0.5:  # the first call warms the caches
-                    seen += ask(runner, "time", 4)[1:]
-                else:
-                    seen += ask(runner, "time", 1)
+                seen += ask(runner, "time", self.turn_seconds)
         for runner in runners:
             ask(runner, "clear", None)
 

@@ -91,6 +91,11 @@ def _make(name: str, shape: tuple[int, ...]) -> Any:
         photograph, rng = _make("photograph", ()), np.random.default_rng(1)
         corners = rng.integers(200, [1200 - m, 1200 - n], (count, 2))
         return [photograph[i : i + m, j : j + n] for i, j in corners]
+    if name == "mixed":  # of every five tiles, one is blank and one has rank 3
+        tiles = np.array(_make("tiles", shape))
+        U, S, Vh = np.linalg.svd(tiles[1::5], full_matrices=False)
+        tiles[::5], tiles[1::5] = 0, (U[..., :3] * S[:, None, :3]) @ Vh[:, :3]
+        return tiles
     if name == "normal":
         return np.random.default_rng(1).standard_normal(shape, np.float32)
     values = np.arange(1, min(shape[-2:]) + 1) ** {"slow": -1.0, "slower": -0.5}[name]

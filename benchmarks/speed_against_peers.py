@@ -87,15 +87,21 @@ def lowrank(harness: Harness) -> None:
 def batches(harness: Harness) -> None:
     """The same on batches, by leading axis and by `vmap`."""
     _tuned_table("`lowrank` of a batch", "speed-up", "by `vmap`", "speed-up")
+    labels = {
+        "tiles": "photograph tiles",
+        "mixed": "tiles, some blank or of rank 3",
+        "slower": "σⱼ = j^−½",
+    }
     for name, shape, k in [
         ("tiles", (500, 64, 64), 8),
         ("tiles", (96, 320, 192), 12),
         ("tiles", (50, 400, 400), 50),
+        ("mixed", (70, 200, 140), 10),
         ("slower", (200, 100, 128), 30),
         ("slower", (100, 128, 300), 16),
     ]:
-        label = "photograph tiles" if name == "tiles" else "σⱼ = j^−½"
-        _race_tuned_peer(harness, label, matrix(name, shape), k, [{}, {"mapped": True}])
+        path = matrix(name, shape)
+        _race_tuned_peer(harness, labels[name], path, k, [{}, {"mapped": True}])
 
 
 def _tuned_table(title: str, *more: str) -> None:

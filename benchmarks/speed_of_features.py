@@ -20,7 +20,7 @@ def variants(harness: Harness) -> None:
                 "`erqlp`, d = 4, n = 4000": ours(large, "erqlp", k=120, d=4),
                 "`brqlp`, n = 4000": ours(large, "brqlp", k=120),
             },
-            small: {"`value_and_grad`, n = 2000": gradient},
+            small: {"`grad`, n = 2000": gradient},
         }
         for path, entries in races.items():
             results = harness.race({"rqlp": ours(path, "rqlp", k=120), **entries})
@@ -38,16 +38,16 @@ def pivoting(harness: Harness) -> None:
         results = harness.race({"scipy": scipy, "ours": mine})
         _ratio(label, results["scipy"].seconds, results["ours"].seconds)
 
-    for dtype in ("float32", "float64"):
-        for shape, k in (((125, 4000), None), ((2000, 2000), 120)):
-            arguments = {"path": matrix("normal", shape, dtype), "k": k}
-            race(
-                f"`cpqr` of {shape[0]}×{shape[1]}{f', k = {k}' if k else ''}, {dtype}",
-                Entry("jaxqlp", factorisation_calls.our_cpqr, arguments),
-            )
-    for name in ("pds", "eds", "heat", "phillips"):
-        mine = ours(matrix(name, (2000, 2000), "float64"), "rqlp", k=120)
-        race(f"`rqlp` against the full QLP, {name}, n = 2000", mine, twice=True)
+    shapes = [(256, 256), (512, 512), (1000, 1000), (2000, 2000), (750, 2048)]
+    cases = [(shape, None) for shape in (*shapes, (125, 4000), (20000, 200))]
+    for shape, k in [*cases, ((2000, 2000), 120)]:
+        arguments = {"path": matrix("normal", shape), "k": k}
+        race(
+            f"`cpqr` of {shape[0]}×{shape[1]}{f', k = {k}' if k else ''}",
+            Entry("jaxqlp", factorisation_calls.our_cpqr, arguments),
+        )
+    mine = ours(matrix("pds", (2000, 2000), "float64"), "rqlp", k=120)
+    race("`rqlp`, k = 120, against the full QLP; 2000×2000, float64", mine, twice=True)
 
 
 def adaptive(harness: Harness) -> None:

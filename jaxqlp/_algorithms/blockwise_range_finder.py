@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxqlp._base.contraction import matmul
 from jaxqlp._base.numerics import adjoint, indices, take
 from jaxqlp._kernels.cholesky_qr import cholesky_qr, without_range
-from jaxqlp._kernels.qr import attach_padded_qr
+from jaxqlp._kernels.qr import known_qr
 from jaxqlp._operands.products import Products
 from jaxqlp._operands.sketches import short_gaussian
 
@@ -88,9 +88,9 @@ class Grower:
         W = blocks.reshape(-1, w)
         for i in range(self.steps):
             left, right = adjoint(state.left[i, :w]), adjoint(state.right[i, :w])
-            V, _ = attach_padded_qr(self.A @ W, left)
+            V, _ = known_qr(self.A @ W, left)
             known = state.T[:w, :w] if i == self.steps - 1 else None
-            W, T = attach_padded_qr(self.A.adjoint_times(V), right, known)
+            W, T = known_qr(self.A.adjoint_times(V), right, known)
         return V, T, W
 
     def at_width(self, width: Array, function: Callable[[int], T]) -> T:

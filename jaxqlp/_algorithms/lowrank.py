@@ -1,7 +1,7 @@
 """A rank-k approximation close to the best, with settings chosen for the user."""
 
-import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from jaxqlp._algorithms.problem import Precision, Problem
 from jaxqlp._algorithms.range_finder import Sketch, sample
 from jaxqlp._algorithms.result import QLP
+from jaxqlp._algorithms.subspace_iteration import converged_basis
 from jaxqlp._base.backend import gram_is_cheaper, width_is_cheaper
 from jaxqlp._base.checks import check_count, check_key, check_rank
 from jaxqlp._base.compiling import is_tracing
@@ -40,12 +41,11 @@ def lowrank(
 ) -> QLP:
     """A rank-k approximation whose error is close to the truncated SVD's.
 
-    The arguments are those of `rqlp`. The defaults aim at a Frobenius error within
-    2% of the best possible: p = 2k // 3 + 6 with one power iteration up to k = 40,
-    and about k // 8 + 6 with two beyond that, or for a small matrix. The iterations
-    are shifted, which makes them converge faster than `rqlp`'s on a flat spectrum.
-    With none of p, power_iters and start given, a long plateau of singular values gets
-    up to two more, and at high rank a Gram matrix replaces them where it is accurate.
+    The arguments are those of `rqlp`. By default it samples about k / 4 + 6 more
+    columns, and iterates until it estimates the Frobenius error to be within 2% of the
+    best possible. At high rank a Gram matrix replaces that where it is accurate. Giving
+    p, power_iters or start fixes the number of iterations instead. They are shifted,
+    which makes them converge faster than `rqlp`'s on a flat spectrum.
 
     Returns:
         A `QLP` with exactly k columns, for A of shape (..., m, n).
@@ -59,73 +59,81 @@ def lowrank(
     """
     key, A = check_key(key), as_operand(A)
     k = check_rank("k", k, A.shape[-2:])
-    is_free = p is None and power_iters is None and start is None
-    p, power_iters = _settings(k, A.shape[-2:], p, power_iters)
+    is_automatic = p is None and power_iters is None and start is None
+    p, power_iters = _settings(k, A.shape[-2:], p, power_iters, is_automatic)
     problem = Problem.checked(key, A, k, p, power_iters, precision, sketch, start)
-    if is_free and _gram_may_pay(problem, k):
-        return _gram_first(problem.solve, k)
-    # With no spare column the shift would be taken from the wanted values.
-    return problem.solve(_by_iteration, k, bool(p > 0), is_free)
+    if is_automatic:
+        return _by_best_route(problem, problem.solve, k)
+    return problem.solve(_by_iteration, k, False)
 
 
 def leading_directions(key: Array, A: Array, k: int) -> Array:
     """`lowrank(key, A, k).P`, with less to compile and to run."""
-    p, power_iters = _settings(k, A.shape[-2:], None, None)
+    p, power_iters = _settings(k, A.shape[-2:], None, None, True)
     problem = Problem.checked(key, A, k, p, power_iters, "highest")
-    if _gram_may_pay(problem, k):
-        return _gram_first(problem.solve_for_p, k)
-    return problem.solve_for_p(_by_iteration, k)
+    return _by_best_route(problem, problem.solve_for_p, k)
 
 
-def _gram_first(solve: Callable[..., T], k: int) -> T:
-    if not is_tracing():  # then only the route that is taken has to be compiled
-        found = solve(_by_gram, k)
-        P = jax.tree.leaves(found)[-1]
-        if (missed := int(_count_missed(P))) == 0:
-            return found
-        if missed == math.prod(P.shape[:-2]):
-            return solve(_by_iteration, k)
-    return solve(_by_either, k)
-
-
-def _settings(k: int, shape: tuple, p: Any, power_iters: Any) -> tuple[int, int]:
-    """p and power_iters. One wide iteration is about as accurate as two narrow."""
-    is_open = power_iters is None
-    if is_open:
-        power_iters = 1 if p is None and width_is_cheaper(k, shape) else 2
-    if p is None and check_count("power_iters", power_iters, 0) < 2:
-        p = 6 + 2 * k // 3
-    elif p is None:
-        p = 6 + k // 8 if k > 16 or not is_open else 4 + k // 4
+def _settings(
+    k: int, shape: tuple, p: Any, power_iters: Any, is_automatic: bool
+) -> tuple[int, int]:
+    """p, and the iterations that are fixed beforehand."""
+    is_wide = width_is_cheaper(k, shape)
+    if is_automatic:
+        # With fewer than ten, the sketch too often nearly misses a direction, unseen.
+        return max(6 + k // (2 if is_wide else 4), 10), 0
+    # One wide iteration is about as accurate as two narrow.
+    usual = 1 if p is None and is_wide else 2
+    count = usual if power_iters is None else check_count("power_iters", power_iters, 0)
+    p = 6 + (2 * k // 3 if count < 2 else k // 8) if p is None else p
     is_exact = k + check_count("p", p, 0) >= min(shape)
-    return p, 0 if is_open and is_exact else power_iters
+    return p, 0 if power_iters is None and is_exact else count
 
 
-def _gram_may_pay(problem: Problem, k: int) -> bool:
+def _by_best_route(problem: Problem, solve: Callable[..., T], k: int) -> T:
+    """By the Gram matrix where that is cheaper and accurate, and else by iteration."""
     shape = problem.A.shape[-2:]
     is_exact = problem.sampling.ell == min(shape)
     is_relaxed = problem.precision != lax.Precision.HIGHEST  # too coarse to be squared
-    return gram_is_cheaper(k, shape) and not (is_exact or is_relaxed)
+    if is_exact or is_relaxed or not gram_is_cheaper(k, shape):
+        return solve(_by_iteration, k, not is_exact)
+
+    def mend(factors: T) -> T:
+        return _where_refused(factors, solve(_by_iteration, k, True))
+
+    factors = solve(_by_gram, k)
+    if is_tracing():
+        return rarely(_any_refused(factors), mend, factors)
+    return mend(factors) if _any_refused(factors) else factors  # often never compiled
 
 
 def _by_gram(A: Products, _: Sketch, k: int) -> Factors:
     return gram_route(A.entries(), k)
 
 
+def _is_refused(factors: Any) -> Array:
+    """For each matrix, (..., 1, 1): whether the Gram route gave zeros for its P."""
+    return jnp.all(jax.tree.leaves(factors)[-1][..., :1] == 0, axis=-2, keepdims=True)
+
+
 @jax.jit
-def _count_missed(P: Array) -> Array:
-    return jnp.sum(jnp.all(P[..., 0] == 0, axis=-1))
+def _any_refused(factors: Any) -> Array:
+    return jnp.any(_is_refused(factors))
 
 
-def _by_either(A: Products, omega: Sketch, k: int) -> Factors:
-    f = _by_gram(A, omega, k)
-    return rarely(_count_missed(f[2]) > 0, lambda _: _by_iteration(A, omega, k), f)
+@jax.jit
+def _where_refused(factors: T, others: T) -> T:
+    return jax.tree.map(partial(jnp.where, _is_refused(factors)), others, factors)
 
 
-def _by_iteration(
-    A: Products, omega: Sketch, k: int, shifted: bool = True, is_free: bool = True
-) -> Factors:
-    V, _ = orthonormalise(sample(A, omega, shifted, k if is_free else None))
-    W, R = orthonormalise(A.adjoint_times(V))
+def _by_iteration(A: Products, omega: Sketch, k: int, to_tolerance: bool) -> Factors:
+    # With no spare column the shift would be taken from the wanted values.
+    Y = sample(A, omega, shifted=omega.sampling.ell > k)
+    if to_tolerance:
+        V, B = converged_basis(A, Y, k)
+    else:
+        V, _ = orthonormalise(Y)
+        B = A.project(V)
+    W, R = orthonormalise(adjoint(B))
     Q, L, P = leading_qlp(adjoint(R), k)  # A ≈ V Rᴴ Wᴴ
     return tall_product(V, Q), L, tall_product(W, P)

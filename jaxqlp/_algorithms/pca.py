@@ -115,7 +115,7 @@ def _pca(
     A = Products(X, lax.Precision.HIGHEST)
     omega = Sketch(key, None, Sampling(min(k + p, m, n), power_iters, "gaussian"))
     V = range_basis(sample(A, omega, shifted=p > 0), rough=True)
-    P = range_basis(A.adjoint_times(V))
+    P = range_basis(A.adjoint_times(V), rowwise=True)  # features have any scale
     Z = A @ P
     Q, R = orthonormalise(Z)
     projection = QLP(Q, A.restore(R), P)

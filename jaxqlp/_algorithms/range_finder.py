@@ -1,25 +1,17 @@
 """The randomized range finder: a sketch of A, sharpened by power iterations."""
 
-from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqlp._algorithms.spectrum_edge import Edge
-from jaxqlp._base.control_flow import rarely
-from jaxqlp._base.numerics import abs2, adjoint, epsilon, times
+from jaxqlp._base.backend import rough_matmul
+from jaxqlp._base.numerics import abs2, adjoint, epsilon, indices, times
 from jaxqlp._base.scaling import unit_scale
-from jaxqlp._kernels.qr import hold_noise_still, is_above_noise, orthonormalise
+from jaxqlp._kernels.qr import orthonormalise
 from jaxqlp._operands.products import Products
 from jaxqlp._operands.sketches import SparseSketch, short_gaussian, shrinkage
-
-# The crowding above which a first and a second further iteration are taken. Simulated
-# plateaus with less ended within 2%. At lower ranks, all did so after the first.
-_CROWDED, _SECOND_FROM_RANK = (0.18, 0.7), 110
-_SAVE_ALL = jax.checkpoint_policies.everything_saveable
 
 
 class Sampling(NamedTuple):
@@ -38,19 +30,10 @@ class Sketch(NamedTuple):
     sampling: Sampling
 
 
-class _State(NamedTuple):
-    Yt: Array  # the block travels transposed for speed
-    norm: Array  # about ‖A‖_F
-    wants_more: Array
-
-
-def sample(
-    A: Products, sketch: Sketch, shifted: bool = False, k: int | None = None
-) -> Array:
+def sample(A: Products, sketch: Sketch, shifted: bool = False) -> Array:
     """Return Y, m×ℓ, whose range is that of (A Aᴴ − αI)^power_iters A Ω.
 
-    α is zero unless `shifted`, and is then chosen afresh for each iteration. Given a
-    rank k < ℓ, up to two more iterations follow if the spectrum there needs them.
+    α is zero unless `shifted`, and is then chosen afresh for each iteration.
     """
     (key, start, (ell, power_iters, kind)), n = sketch, A.shape[1]
     # With few columns to fold, or a dense start, a sparse sketch would save nothing.
@@ -58,62 +41,78 @@ def sample(
         Y = A.sketched(SparseSketch.draw(key, n, ell, A.dtype))
     else:
         Y = A @ gaussian_sketch(key, n, ell, A.dtype, start)
-    if not power_iters:
-        return Y
 
-    def iterate(i: Array, state: _State) -> _State:
-        V, R = orthonormalise(state.Yt.T, rough=True)
-        is_bold = (i == 0) & (power_iters > 1)
-        Y, edge, scale = _power_step(A, V, R, shifted, is_bold)
-        if k is None or edge is None:
-            return state._replace(Yt=Y.T)
-        # The first R has the norm of A Ω.
-        square = jnp.sum(abs2(times(lax.stop_gradient(R), scale))) / ell
-        norm = jnp.where(i == 0, jnp.sqrt(square) / shrinkage(n) / scale, state.norm)
-        bound = jnp.where(i < power_iters, *_CROWDED).astype(norm.dtype)
-        is_crowded = edge.crowding(k, (norm * scale) ** 2) > bound
-        wants_more = is_crowded | ((i == 0) & edge.is_faint(k))
-        return _State(Y.T, norm, wants_more)
+    def iterate(_: Array, Yt: Array) -> Array:  # the block travels transposed for speed
+        V, _ = orthonormalise(Yt.T, rough=True)
+        return Projection.of(V, A.project(V)).power_step(A, shifted)[0].T
 
-    # Without this policy, reverse mode would keep a copy of A from each turn's branch.
-    @partial(jax.checkpoint, policy=_SAVE_ALL, prevent_cse=False)
-    def iterate_if_needed(i: Array, state: _State) -> _State:
-        is_needed = (i < power_iters) | state.wants_more
-        return rarely(is_needed, partial(iterate, i), state)
-
-    zero = jnp.zeros_like(Y.real, shape=())
-    # One loop compiles once. But even a turn that is skipped slows a gradient.
-    count = 0 if k is None else 1 if k < _SECOND_FROM_RANK else 2
-    step = iterate_if_needed if count else iterate
-    first = _State(Y.T, zero, zero != 0)
-    return lax.fori_loop(0, power_iters + count, step, first).Yt.T
+    return lax.fori_loop(0, power_iters, iterate, Y.T).T if power_iters else Y
 
 
-def _power_step(
-    A: Products, V: Array, R: Array, shifted: bool, is_bold: Array | bool = False
-) -> tuple[Array, Edge | None, Array]:
-    """Multiply the range of V R by A Aᴴ − αI. The edge is that of A times the scale.
+class Projection(NamedTuple):
+    """A basis V, and B = VᴴA times a power of two that brings it near one."""
 
-    Plain powers of A would round its small singular values away. One basis per
-    step is enough to keep them: V is graded, so the rows of VᴴA are far from
-    parallel, and only need scaling to unit length.
-    """
-    B = A.project(V)
-    scale = unit_scale(B)
-    # Scaling up a row of rounding errors must not scale up its derivative.
-    B = times(hold_noise_still(R, B), scale)
-    # Squares underflow far below the floor, and such a row would come out too long.
-    norms, floor = (
-        lax.stop_gradient(jnp.sqrt(jnp.sum(abs2(B), axis=1))),
-        epsilon(B) ** 2,
-    )
-    inverse = 1 / jnp.maximum(norms, floor)
-    rows = times(B, inverse[:, None])
-    Y = A @ adjoint(rows)
-    if not shifted:
-        return Y, None, scale
-    edge = Edge.of(rows, norms, jnp.all(is_above_noise(R) & (norms > floor)))
-    return Y - times(V, edge.shift(is_bold) * inverse / scale), edge, scale
+    V: Array
+    B: Array
+    scale: Array
+    norms: Array  # of its rows, as constants
+
+    @classmethod
+    def of(cls, V: Array, B: Array) -> "Projection":
+        scale = unit_scale(B)
+        B = times(B, scale)
+        return cls(V, B, scale, jnp.sqrt(jnp.sum(abs2(lax.stop_gradient(B)), axis=1)))
+
+    @property
+    def divisors(self) -> Array:
+        """The norms, but no less than √eps, which keeps rounding errors small.
+
+        At unit length, a row of those would enter the derivative times 1 / eps.
+        """
+        return jnp.maximum(self.norms, epsilon(self.B) ** 0.5)
+
+    def power_step(self, A: Products, shifted: bool) -> tuple[Array, Array]:
+        """(A Aᴴ − αI) V, with each column scaled by its divisor; and α, in B's scale.
+
+        Plain powers of A would round its small singular values away. One basis per
+        step is enough to keep them: V is graded, so B's rows are far from parallel.
+
+        α = 0.45 σ_ℓ² nearly centres the unwanted eigenvalues, in [0, σ_ℓ²], on zero.
+        X. Feng, W. Yu, Y. Xie and J. Tang, "Algorithm 1043: faster randomized SVD with
+        dynamic shifts" (2024).
+        """
+        inverse = 1 / self.divisors
+        rows = times(self.B, inverse[:, None])
+        Y = A @ adjoint(rows)
+        if not shifted:
+            return Y, jnp.zeros_like(self.scale)
+        alpha = 0.45 * self._least_ritz_value(rows)
+        return Y - times(self.V, alpha * inverse / self.scale), alpha
+
+    def _least_ritz_value(self, rows: Array) -> Array:
+        """About σ_ℓ(B)²: the last row's squared distance from the span of the others.
+
+        Three steps of steepest descent find that. It is zero if B lacks full rank.
+        """
+        has_full_rank = jnp.all(self.norms > epsilon(rows))
+        squares = jnp.where(has_full_rank, jnp.sum(abs2(rows), axis=1), 1)
+        weights = jnp.where(indices(len(rows)) < len(rows) - 1, 1 / squares, 0)
+        damping = squares[-1] / 100  # draws the step to 1 as the rows become orthogonal
+
+        def descend(_: Array, z: Array) -> Array:
+            overlaps = rough_matmul(rows.conj(), z)
+            direction = rough_matmul(times(overlaps, weights), rows)
+            gain, cost = jnp.sum(abs2(overlaps) * weights), _square(direction)
+            return z - times(direction, (gain + damping) / (cost + damping))
+
+        residual = lax.fori_loop(0, 3, descend, rows[-1])
+        distance = _square(residual) * self.divisors[-1] ** 2
+        least = jnp.minimum(distance, 2 * jnp.min(squares * self.divisors**2))
+        return jnp.where(has_full_rank, least, 0)
+
+
+def _square(x: Array) -> Array:
+    return rough_matmul(x.conj(), x).real
 
 
 def gaussian_sketch(

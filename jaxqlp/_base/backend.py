@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqlp._base.control_flow import anywhere
-from jaxqlp._base.numerics import indices, peak
+from jaxqlp._base.numerics import indices, take
 
 T = TypeVar("T")
 
@@ -51,6 +51,11 @@ def quiet_panel(dtype: np.dtype) -> int:
     return 22 if dtype.kind == "c" else 31
 
 
+def is_quiet_block(X: Array) -> bool:
+    """Whether LAPACK's QR leaves those threads asleep, and has only short sums."""
+    return len(X) <= 512 and X.size <= (2304 if X.dtype.kind == "c" else 8192)
+
+
 def _quiet_rotations(dtype: np.dtype) -> int:
     """The largest SVD by QR iteration that leaves those threads asleep."""
     return 48 if dtype.kind == "c" else 90
@@ -72,9 +77,13 @@ def small_svd(M: Array) -> tuple[Array, Array, Array]:
 
 def falling_eigenvalues(C: Array) -> Array:
     """Of a positive semidefinite matrix. A small SVD leaves those threads asleep."""
-    if len(C) <= _quiet_rotations(C.dtype):
-        return jnp.linalg.svdvals(C)
-    return jnp.maximum(jnp.linalg.eigvalsh(C)[::-1], 0)
+
+    def by_eigh(C: Array) -> Array:
+        return jnp.maximum(jnp.linalg.eigvalsh(C)[::-1], 0)
+
+    if len(C) > _quiet_rotations(C.dtype):
+        return by_eigh(C)
+    return for_platform(C, cpu=jnp.linalg.svdvals, accelerator=by_eigh)
 
 
 def is_small(shape: tuple[int, ...]) -> bool:
@@ -107,12 +116,28 @@ def is_long(m: int, n: int) -> bool:
     return m >= max(2 * n, 128)
 
 
-def long_peak(x: Array) -> tuple[Array, Array]:
-    """`peak` on a CPU, where two plain reductions vectorise and one on pairs cannot."""
-    if len(x) < 1024:
-        return peak(x)
-    best = jnp.max(x)
-    return jnp.min(jnp.where(x == best, indices(len(x)), len(x) - 1)), best
+def panel_plan(k: int, shape: tuple[int, ...]) -> tuple[int, int]:
+    """For k steps of pivoted QR: the steps to a panel, and how many stages to compile.
+
+    A step reads the panel five times and the matrix once, so few steps need only one
+    panel. Each stage works on a smaller matrix, but takes half a second to compile.
+    """
+    if k <= 64 or 8 * k <= shape[1]:
+        return k, 1
+    return 32, min(max(k // 256, 1), 3) if 2 * k >= min(shape) else 1
+
+
+def first_peak(x: Array, tie: float, on_cpu: bool) -> tuple[Array, Array]:
+    """The first entry within a fraction `tie` of a vector's largest: index and value.
+
+    On a CPU two plain reductions vectorise, and one on pairs cannot.
+    """
+    if tie or (on_cpu and len(x) >= 1024):
+        is_peak = x >= (1 - tie) * jnp.max(x)
+        i = jnp.min(jnp.where(is_peak, indices(len(x)), len(x) - 1))
+    else:
+        i = lax.argmax(x, 0, jnp.int32)
+    return i, take(x, i)
 
 
 def rough_matmul(x: Array, y: Array) -> Array:

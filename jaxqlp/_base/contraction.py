@@ -49,13 +49,6 @@ def gram(X: Array, Y: Array | None = None) -> Array:
     return contract("ab,cb->ac", X, (X if Y is None else Y).conj())
 
 
-def rough_gram(X: Array) -> Array:
-    """X Xᴴ, for a caller that can bear an error of a thousand eps."""
-    if X.shape[1] > 32 * SHORT_SUM:
-        return gram(X)
-    return _dot(_Labels("ab", "cb", "ac"), X, X.conj(), lax.Precision.HIGHEST)
-
-
 def column_means(X: Array) -> Array:
     """The mean of the rows, 1×n."""
     return matmul(jnp.full_like(X, 1 / len(X), shape=(1, len(X))), X)

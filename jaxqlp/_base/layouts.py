@@ -15,7 +15,9 @@ from jaxqlp._base.numerics import adjoint
 _LONG_AXIS = 16384
 
 
-def times_block(A: Array, X: Array, precision: lax.Precision) -> Array:
+def times_block(
+    A: Array, X: Array, precision: lax.Precision = lax.Precision.HIGHEST
+) -> Array:
     """A X, for a thin X."""
     if A.shape[1] >= _LONG_AXIS or is_small(A.shape):
         return contract("mn,nj->mj", A, X, precision)
@@ -23,7 +25,9 @@ def times_block(A: Array, X: Array, precision: lax.Precision) -> Array:
     return lax.optimization_barrier(Yt).T
 
 
-def adjoint_times_block(A: Array, Y: Array, precision: lax.Precision) -> Array:
+def adjoint_times_block(
+    A: Array, Y: Array, precision: lax.Precision = lax.Precision.HIGHEST
+) -> Array:
     """Aᴴ Y, for a thin Y."""
     if len(Y) >= _LONG_AXIS:
         Yh = adjoint(lax.optimization_barrier(Y))

@@ -15,7 +15,7 @@ def abs2(x: Array) -> Array:
     return x.real**2 + x.imag**2 if jnp.iscomplexobj(x) else x * x
 
 
-def times(x: Array, factor: Array) -> Array:
+def times(x: Array, factor: Array | float) -> Array:
     """Broadcast `x * factor` for a real or boolean factor, under strict promotion."""
     return x * jnp.broadcast_to(factor, x.shape).astype(x.dtype)
 
@@ -68,9 +68,3 @@ def scrambled(x: Array) -> Array:
 def identity_like(X: Array) -> Array:
     """The identity with as many rows as X. In `shard_map`, it varies as X does."""
     return jnp.zeros_like(X, shape=(len(X), len(X))) + jnp.eye(len(X), dtype=X.dtype)
-
-
-def peak(x: Array) -> tuple[Array, Array]:
-    """The lowest index of a vector's largest entry, in int32, and that entry."""
-    i = lax.argmax(x, 0, jnp.int32)
-    return i, take(x, i)

@@ -96,7 +96,29 @@ def in_place(update: Callable[[Array], Array], rows: Array) -> Array:
 
     count = jnp.int32(-(-length // width))
     by_slabs = partial(lax.fori_loop, jnp.int32(0), count, step)
-    return lax.cond(_is_one_cpu_p.bind(), by_slabs, update, rows)
+    return on_one_cpu(rows, then=by_slabs, otherwise=update)
+
+
+def map_columns(function: Callable[[Array], Array], A: Array) -> Array:
+    """`function(A)`, a real number for each column. By slabs, so as not to copy A."""
+    n, width = A.shape[1], max(2**20 // len(A), 16)
+    if n <= width:
+        return function(A)
+    count = -(-n // width)
+    width = -(-n // count)
+
+    def step(i: Array, results: Array) -> Array:
+        first = jnp.minimum(i * width, n - width)  # the last one overlaps
+        found = function(lax.dynamic_slice_in_dim(A, first, width, 1))
+        return lax.dynamic_update_slice_in_dim(results, found, first, 0)
+
+    zeros = jnp.zeros_like(A[0].real)
+    return lax.fori_loop(jnp.int32(0), jnp.int32(count), step, zeros)
+
+
+def on_one_cpu(*arguments: Any, then: Callable, otherwise: Callable) -> Any:
+    """Call `then` if the program is compiled for a single CPU device."""
+    return lax.cond(_is_one_cpu_p.bind(), then, otherwise, *arguments)
 
 
 def _is_one_cpu(context: Any) -> Any:

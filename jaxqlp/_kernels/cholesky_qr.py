@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqlp._base.backend import largest, repeat
-from jaxqlp._base.contraction import gram, matmul, rough_gram
+from jaxqlp._base.contraction import gram, matmul
 from jaxqlp._base.control_flow import rarely
 from jaxqlp._base.numerics import (
     abs2,
@@ -57,7 +57,7 @@ def cholesky_qr(
     project_out: Projection | None = None,
     *,
     needed: Array | None = None,
-    rough: bool = False,
+    rough: Array | bool = False,
 ) -> tuple[Array, Array]:
     """Factor an m×ℓ matrix, m ≥ ℓ, of any rank and scale as Q R.
 
@@ -78,7 +78,9 @@ def cholesky_qr(
         is_done=zero != 0,
     )
     one_pass = partial(_one_pass, counts=counts, rough=rough, project_out=project_out)
-    rows, L, *_ = repeat(one_pass, lambda s: ~s.is_done, start, usual=1 if rough else 2)
+    rows, L, *_ = repeat(
+        one_pass, lambda s: ~s.is_done, start, usual=1 if rough is True else 2
+    )
     return adjoint(rows), adjoint(times(L, 1 / scales[:, None]))
 
 
@@ -92,10 +94,13 @@ def without_range(V: Array, rows: Array) -> tuple[Array, Array]:
 
 
 def _one_pass(
-    state: _State, counts: Array, rough: bool, project_out: Projection | None = None
+    state: _State,
+    counts: Array,
+    rough: Array | bool,
+    project_out: Projection | None = None,
 ) -> _State:
     rows, removed = project_out(state.rows) if project_out else (state.rows, 0)
-    G = rough_gram(rows) if rough else gram(rows)
+    G = gram(rows)
     squares = jnp.diagonal(G).real
     is_zero = squares < epsilon(G) ** 4  # before its terms start to underflow
     is_lost = counts & (is_zero | (removed > squares))
@@ -103,17 +108,16 @@ def _one_pass(
     # A member of a batch that is done sits out the others' passes unchanged.
     L, S = (jnp.where(state.is_done, identity_like(G), T) for T in factor[:2])
 
-    is_last = factor.departure <= _NEARLY_ORTHONORMAL
-    is_resolved = ~is_lost & (factor.blur < 2**-5)
-    if rough:
-        # A later pass must be cleaner: the columns that needed it are small in X.
-        is_last |= jnp.all(is_resolved & ((state.passes == 0) | (factor.blur < 2**-10)))
-    is_unstable = factor.is_unstable & ~state.is_done
+    is_resolved = ~is_lost & (factor.shift_error < 2**-5)
+    # A later pass must be cleaner: the columns that needed it are small in X.
+    is_clean = is_resolved & ((state.passes == 0) | (factor.shift_error < 2**-10))
+    is_last = (factor.departure <= _NEARLY_ORTHONORMAL) | (rough & jnp.all(is_clean))
+    is_unstable = factor.is_unstable & ~(state.is_done | rough)
     is_stuck = counts & ~state.is_done & (is_zero | ((state.passes > 0) & ~is_resolved))
 
     def divide(old: Array) -> Array:
         new = matmul(S, old)
-        if not rough:
+        if rough is not True:
             # Unlike substitution, multiplying by an inverse is not backward stable.
             new = rarely(is_unstable, lambda Q: Q + matmul(S, old - matmul(L, Q)), new)
         size = epsilon(G) / rows.shape[1] ** 0.5
@@ -138,7 +142,7 @@ class _Factor(NamedTuple):
     L: Array
     inverse: Array
     departure: Array  # of the normalised Gram matrix from I
-    blur: Array  # the shift's share in each new row's squared length
+    shift_error: Array  # the shift's share in each new row's squared length
     is_unstable: Array
     has_failed: Array  # the shift was too small, and L only normalises
 

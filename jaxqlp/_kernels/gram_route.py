@@ -30,7 +30,7 @@ def gram_route(A: Array, k: int) -> Factors:
             P, R = orthonormalise(tall_product(adjoint(X), U))
             return U, times(adjoint(R), 1 / scale), P
         # Reversing the order of the columns makes the triangle a lower one.
-        Q, R = orthonormalise(times_block(X, U[:, ::-1], lax.Precision.HIGHEST))
+        Q, R = orthonormalise(times_block(X, U[:, ::-1]))
         return Q[:, ::-1], times(R[::-1, ::-1], 1 / scale), U
 
     Q, L, P = (jnp.zeros_like(A, shape=(rows, k)) for rows in (len(A), k, A.shape[1]))

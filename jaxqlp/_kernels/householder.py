@@ -1,41 +1,55 @@
-"""Householder QR with column pivoting: each step reflects the longest column."""
+"""Householder QR with column pivoting: each step reflects the longest column.
+
+On a CPU the steps go in panels, after G. Quintana-Ortí, X. Sun and C. Bischof, "A
+BLAS-3 version of the QR factorization with column pivoting" (1998).
+"""
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqlp._base.backend import for_platform, is_tiny
+from jaxqlp._base.backend import first_peak, for_platform, is_tiny, panel_plan
 from jaxqlp._base.contraction import gram, matmul
+from jaxqlp._base.control_flow import anywhere
+from jaxqlp._base.layouts import adjoint_product
 from jaxqlp._base.numerics import (
     adjoint,
     identity_like,
     indices,
+    noise_level,
     take,
     times,
 )
-from jaxqlp._kernels.remainders import Downdated, Scaled, Updated
+from jaxqlp._kernels.remainders import Panel, Scaled, Updated
 from jaxqlp._kernels.scatter import positions
+from jaxqlp._kernels.triangular import triangular_inverse
 
 
-@partial(jax.jit, static_argnames="k")  # to be traced once per shape
+@partial(jax.jit, static_argnames=("k", "tie"))  # to be traced once per shape
 def householder_qr(
-    A: Array, k: int, rtol: Array | None = None
+    A: Array, k: int, rtol: Array | None = None, tie: float = 0
 ) -> tuple[Array, Array, Array]:
     """Take k steps of QR on an m×n matrix, or fewer if `rtol` is met.
 
     Returns Q (m×k), R = QᴴA (k×n, columns in A's order) and the k pivots.
-    `R[:, pivots]` is upper triangular. Rows of steps not taken are zero.
+    `R[:, pivots]` is upper triangular. Rows of steps not taken are zero. Squared norms
+    within a fraction `tie` of the largest count as equal to it.
     """
-    scaled = Scaled.of(A)
-    updating, downdating = (partial(_reduce, kind, k) for kind in (Updated, Downdated))
+    scaled, (width, stages) = Scaled.of(A), panel_plan(k, A.shape)
+    by_panels = partial(_in_panels, width=width, stages=stages if rtol is None else 1)
+
+    def by(method: Any) -> Any:
+        return lambda scaled, rtol: method(scaled, _Steps(k, rtol, tie))
+
+    cpu, accelerator = by(_in_one_panel if width == k else by_panels), by(_updating)
     Qt, (place, diagonal) = (
-        updating(scaled, rtol)
+        accelerator(scaled, rtol)
         if is_tiny(A.shape)
-        else for_platform(scaled, rtol, cpu=downdating, accelerator=updating)
+        else for_platform(scaled, rtol, cpu=cpu, accelerator=accelerator)
     )
     place, row = place.real.astype(jnp.int32), indices(k)[:, None]
     pivots = jnp.maximum(positions(place, k), 0)
@@ -46,43 +60,142 @@ def householder_qr(
         row == place[None], abs(diagonal)[None].astype(A.dtype), scaled.project(Qt)
     )
     steps = k if rtol is None else jnp.sum(place < k, dtype=jnp.int32)
-    R = jnp.where((row < steps) & (row <= place[None]), scaled.down(R), 0)
-    return Qt.T, R + scaled.poison, pivots
+    R = jnp.where((row < steps) & (row <= place[None]), R, 0)
+    return Qt.T, scaled.down(R), pivots
 
 
-def _reduce(
-    kind: Any, k: int, scaled: Scaled, rtol: Array | None
-) -> tuple[Array, Array]:
-    """The first k columns of H₁⋯Hₖ as rows, and a record of each column of A.
+class _State(NamedTuple):
+    """The record has two rows, since one array takes one operation to update.
 
-    The record's rows are the step at which the column was the pivot, or k, and what
-    that step left on R's diagonal. One array takes one operation to update.
+    For each column: the step at which it was the pivot, or k, and R's diagonal there.
     """
-    m, n = scaled.A.shape
 
-    def unfinished(state: tuple) -> Array:
-        j, _, (place, diagonal) = state
-        if rtol is None:
-            return j < k
-        return (j < k) & ~jnp.any((place.real < k) & ~_is_above(diagonal, rtol))
+    j: Array
+    record: Array
+    remainder: Any
 
-    def step(state: tuple) -> tuple:
-        j, remainder, record = state
-        remainder, pivot, x, norm = remainder.longest(scaled, j, record[0].real < k)
+
+class _Steps(NamedTuple):
+    """The Householder loop, for either kind of remainder."""
+
+    k: int
+    rtol: Array | None
+    tie: float
+
+    def start(self, A: Array, remainder: Any) -> _State:
+        record = jnp.zeros_like(A, shape=(2, A.shape[1]))
+        record += np.array([[self.k], [0]], A.dtype)
+        return _State(jnp.int32(0), record, remainder)
+
+    def is_used(self, state: _State) -> Array:
+        return state.record[0].real < self.k
+
+    def unfinished(self, state: _State) -> Array:
+        if self.rtol is None:
+            return state.j < self.k
+        is_met = self.is_used(state) & ~_is_above(state.record[1], self.rtol)
+        return (state.j < self.k) & ~jnp.any(is_met)
+
+    def step(self, scaled: Scaled, state: _State) -> _State:
+        (m, n), (j, record, remainder) = scaled.A.shape, state
+        squares = jnp.where(self.is_used(state), -1, remainder.squares)
+        pivot, square = first_peak(squares, self.tie, isinstance(remainder, Panel))
+        x, norm = remainder.column(scaled, j, pivot, square)
         head = take(x, j)
         beta = times(-_phase(head), norm)
         v = jnp.where(indices(m) == j, 1, x / jnp.where(norm > 0, head - beta, 1))
         tau = 1 + jnp.where(norm > 0, abs(head) / jnp.where(norm > 0, norm, 1), 1)
         entry = jnp.where(indices(2)[:, None] == 0, j.astype(beta.dtype), beta)
         record = jnp.where(indices(n)[None] == pivot, entry, record)
-        return j + 1, remainder.reflect(scaled, j, v, tau), record
+        return _State(j + 1, record, remainder.reflect(scaled, j, v, tau))
 
-    record = jnp.zeros_like(scaled.A, shape=(2, n)) + np.array(
-        [[k], [0]], scaled.A.dtype
+    def fill_panel(self, scaled: Scaled, state: _State) -> _State:
+        """Take steps until the panel is full, or its norms must be measured again."""
+
+        def goes_on(state: _State) -> Array:
+            panel = state.remainder
+            best = jnp.max(jnp.where(self.is_used(state), 0, panel.squares))
+            # A batch stops together, or each member's turn would cost them all.
+            is_stale = anywhere(best < panel.floor)
+            has_room = state.j - panel.first < len(panel.V)
+            return self.unfinished(state) & has_room & ~is_stale
+
+        return lax.while_loop(goes_on, partial(self.step, scaled), state)
+
+    def measured(self, state: _State, squares: Array, original: Array) -> _State:
+        squares = jnp.where(self.is_used(state), 0, squares)
+        noise = noise_level(state.remainder.V) ** 2 * original
+        return state._replace(remainder=state.remainder.measured(squares, noise))
+
+
+def _updating(scaled: Scaled, steps: _Steps) -> tuple[Array, Array]:
+    """The first k columns of H₁⋯Hₖ as rows, and the record. So too the next two."""
+    M = scaled.up(scaled.A)
+    state = steps.start(M, Updated(M, jnp.zeros_like(M, shape=(steps.k, len(M)))))
+    state = lax.while_loop(steps.unfinished, partial(steps.step, scaled), state)
+    return _leading_columns(state.remainder.V), state.record
+
+
+def _in_one_panel(scaled: Scaled, steps: _Steps) -> tuple[Array, Array]:
+    """For few steps. A is never copied."""
+    original = scaled.squared_norms(0)
+
+    def measure(state: _State) -> _State:
+        squares = scaled.squared_norms(state.j, state.remainder)
+        return steps.measured(state, squares, original)
+
+    def turn(state: _State) -> _State:
+        state = steps.fill_panel(scaled, state)
+        return lax.cond(anywhere(steps.unfinished(state)), measure, lambda x: x, state)
+
+    state = steps.start(scaled.A, Panel.empty(scaled.A, steps.k, jnp.int32(0)))
+    state = steps.measured(state, original, original)
+    state = lax.while_loop(steps.unfinished, turn, state)
+    return state.remainder.leading_columns(steps.k), state.record
+
+
+def _in_panels(
+    scaled: Scaled, steps: _Steps, width: int, stages: int
+) -> tuple[Array, Array]:
+    """Each panel updates a copy of A, and each stage cuts that to what remains."""
+    M, k, count = scaled.up(scaled.A), steps.k, steps.k // stages
+    stage, original = steps._replace(k=count), Scaled(M).squared_norms(0)
+
+    def turn(carry: tuple) -> tuple:
+        state, M, V = carry
+        state = state._replace(remainder=Panel.empty(M, width, state.j))
+        state = stage.measured(state, Scaled(M).squared_norms(state.j), original)
+        j, record, panel = stage.fill_panel(Scaled(M), state)
+        V = lax.dynamic_update_slice_in_dim(V, panel.V, panel.first, 0)
+        return _State(j, record, None), panel.applied_to(Scaled(M)), V
+
+    carry = stage.start(M, None), M, jnp.zeros_like(M, shape=(count + width, len(M)))
+    state, M, V = lax.while_loop(lambda x: stage.unfinished(x[0]), turn, carry)
+    if stages == 1:
+        return _leading_columns(V[:count]), state.record
+    is_used = stage.is_used(state)
+    rest = Scaled(M[count:, jnp.argsort(is_used, stable=True)[:-count]])
+    Qt, record = _in_panels(rest, steps._replace(k=k - count), width, stages - 1)
+    record += np.array([[count], [0]], M.dtype)
+    record = record[:, jnp.maximum(jnp.cumsum(~is_used, dtype=jnp.int32) - 1, 0)]
+    return _leading_columns(V[:count], Qt), jnp.where(
+        is_used[None], state.record, record
     )
-    state = jnp.int32(0), kind.start(scaled, k), record
-    _, remainder, record = lax.while_loop(unfinished, step, state)
-    return remainder.columns(), record
+
+
+def _leading_columns(V: Array, later: Array | None = None) -> Array:
+    """Of H₁⋯Hₖ = I − V T Vᴴ, as rows; then its product with a later stage's.
+
+    T⁻¹ is the upper half of VᴴV. A step not taken has v = 0.
+    """
+    (k, m), G = V.shape, gram(V.conj())
+    halves = jnp.maximum(G.real, 1).astype(G.dtype) / 2
+    T = triangular_inverse(jnp.where(jnp.eye(k, dtype=bool), halves, jnp.triu(G)))
+    rows, overlaps = jnp.eye(k, m, dtype=G.dtype), V[:, :k].conj()
+    if later is not None:
+        rows = jnp.vstack([rows, jnp.pad(later, [(0, 0), (k, 0)])])
+        overlaps = jnp.hstack([overlaps, gram(V[:, k:], later).conj()])
+    return rows - adjoint_product(matmul(T, overlaps).conj(), V)
 
 
 def _polish(rows: Array) -> Array:

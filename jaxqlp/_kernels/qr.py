@@ -1,63 +1,94 @@
 """The QR kernels made differentiable, by one rule that they all share.
 
-Every kernel returns (Q, R, pivots) with R = QᴴX and `R[:, pivots]` upper
-triangular; Cholesky QR has no pivots. With the pivots fixed, let E = dX R⁻¹ on the
-pivot columns, C = QᴴE, and Ω the skew-Hermitian matrix that shares C's strictly lower
-triangle and imaginary diagonal. Then
-dQ = E + Q(Ω − C) and dR = Qᴴ dX − Ω R.
+Every kernel returns (Q, R, pivots) with R = QᴴX and `R[:, pivots]` upper triangular;
+some have no pivots. With the pivots fixed, and S an inverse of R on their columns,
 
-Where X is rank deficient, R⁻¹ inverts only the part of R above rounding error.
-That is exact, to every order, along any path that keeps the rank.
+    dQ = (I − QQᴴ) dX S + QΩ,    dR = Qᴴ dX − Ω R.
+
+The first term moves Q's span. Ω turns Q within it to keep R triangular: it is the
+skew-Hermitian matrix with the strictly lower triangle and imaginary diagonal of
+Qᴴ dX R⁻¹. For a caller that needs only the span, Ω is zero.
+
+Where X is rank deficient, S inverts only the part of R above rounding error. Any S with
+R S R = R, and dS = −S dR S, is exact to every order along a path that keeps the rank.
 """
 
 from functools import partial
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqlp._base.backend import is_long, largest
+from jaxqlp._base.backend import is_long, is_quiet_block, is_tiny, largest
 from jaxqlp._base.contraction import matmul
-from jaxqlp._base.control_flow import scan_blocks
+from jaxqlp._base.control_flow import rarely, scan_blocks
 from jaxqlp._base.derivative_rules import attach
 from jaxqlp._base.layouts import tall_product
-from jaxqlp._base.numerics import abs2, adjoint, epsilon, noise_level, times
+from jaxqlp._base.numerics import (
+    abs2,
+    adjoint,
+    divide_or_zero,
+    epsilon,
+    noise_level,
+    times,
+)
 from jaxqlp._base.scaling import unit_scale
+from jaxqlp._base.slabs import on_one_cpu
 from jaxqlp._kernels.cholesky_qr import cholesky_qr, without_range
 from jaxqlp._kernels.householder import householder_qr
-from jaxqlp._kernels.triangular import triangular_inverse
+from jaxqlp._kernels.svd import constant_svd
+from jaxqlp._kernels.triangular import inverse_rule, triangular_inverse
 
 Factors = tuple[Array, Array, Array]
 
-_cholesky_qr = jax.jit(cholesky_qr, static_argnames="rough")  # traced once per shape
+_TIE = 400  # in eps, between two squared norms that may each be off by 100
 
 
 def pivoted_qr(X: Array, k: int | None = None, rtol: Array | None = None) -> Factors:
     """Householder QR with column pivoting, for k steps or until `rtol` is met."""
-    fixed, tolerance = lax.stop_gradient((X, rtol))
-    factors = householder_qr(fixed, k or min(X.shape), tolerance)
-    return attach(_qr_rule if rtol is None else _stopped_qr_rule, X, factors)
-
-
-def orthonormalise(X: Array, rough: bool = False) -> tuple[Array, Array]:
-    """Fast QR of a tall matrix. If `rough`, Q is merely well conditioned."""
-    factors = _cholesky_qr(lax.stop_gradient(X), rough=rough)
-    return attach(_qr_rule, X, (*factors, None))[:2]
-
-
-def range_basis(X: Array, rough: bool = False) -> Array:
-    """Orthonormal columns, for a caller whose result depends only on their span."""
-    factors = _cholesky_qr(lax.stop_gradient(X), rough=rough)
-    return attach(_span_rule, X, (*factors, None))[0]
+    (fixed, tolerance), k = lax.stop_gradient((X, rtol)), k or min(X.shape)
+    if is_long(*X.shape) and 2 * k >= X.shape[1] and not is_tiny(X.shape):
+        # By a product, equal columns stay equal. Rounding parts equal norms a little.
+        W, _ = _tall_qr(fixed)
+        core = matmul(adjoint(W), fixed)
+        Q, R, pivots = householder_qr(core, k, tolerance, tie=_TIE * epsilon(core))
+        factors = tall_product(W, Q), R, pivots
+    else:
+        factors = householder_qr(fixed, k, tolerance)
+    return attach(partial(_qr_rule, stopped=rtol is not None), X, factors)
 
 
 def pivoted_qr_of_tall(X: Array) -> Factors:
     """Any square T with X = W T, W orthonormal, has X's pivots and triangle."""
     if not is_long(*X.shape):
         return pivoted_qr(X)
-    W, T = orthonormalise(X)
-    Q, R, pivots = pivoted_qr(T)
-    return tall_product(W, Q), R, pivots
+    W, T = _tall_qr(lax.stop_gradient(X))
+    Q, R, pivots = householder_qr(T, len(T))
+    return attach(_qr_rule, X, (tall_product(W, Q), R, pivots))
+
+
+def orthonormalise(
+    X: Array, rough: Array | bool = False, rowwise: bool = False
+) -> tuple[Array, Array]:
+    """Fast QR of a tall matrix.
+
+    If `rough`, Q is merely well conditioned. If `rowwise`, each row's errors are small
+    beside that row, and not only beside X.
+    """
+    factors = *_tall_qr(lax.stop_gradient(X), rough, rowwise), None
+    return attach(_qr_rule, X, factors)[:2]
+
+
+def range_basis(X: Array, rough: bool = False, rowwise: bool = False) -> Array:
+    """That Q, for a caller whose result depends only on its span."""
+    factors = *_tall_qr(lax.stop_gradient(X), rough, rowwise), None
+    return attach(partial(_qr_rule, span_only=True), X, factors)[0]
+
+
+def known_qr(X: Array, Q: Array, R: Array | None = None) -> tuple[Array, Array]:
+    """Give Q and R, found elsewhere and perhaps padded with zeros, derivatives in X."""
+    if R is None:  # X's columns beside the padding take no part
+        R = times(matmul(adjoint(Q), lax.stop_gradient(X)), jnp.any(Q != 0, 0)[None])
+    return attach(partial(_qr_rule, padded=True), X, (Q, R, None))[:2]
 
 
 def orthonormalise_blocks(X: Array, b: int, span_only: bool) -> Array:
@@ -72,14 +103,8 @@ def orthonormalise_blocks(X: Array, b: int, span_only: bool) -> Array:
 
     fixed = lax.stop_gradient(X)
     V, _ = scan_blocks(step, jnp.zeros_like(fixed), fixed, b)
-    rule = _span_rule if span_only else _qr_rule
-    return attach(rule, X, (V, matmul(adjoint(V), fixed), None))[0]
-
-
-def attach_padded_qr(X: Array, Q: Array, R: Array | None = None) -> tuple[Array, Array]:
-    """Give Q and R, found elsewhere and padded with zeros, their derivatives in X."""
-    R = matmul(adjoint(Q), lax.stop_gradient(X)) if R is None else R
-    return attach(partial(_qr_rule, padded=True), X, (Q, R, None))[:2]
+    factors = V, matmul(adjoint(V), fixed), None
+    return attach(partial(_qr_rule, span_only=span_only), X, factors)[0]
 
 
 def least_squares(X: Array, B: Array) -> Array:
@@ -88,81 +113,82 @@ def least_squares(X: Array, B: Array) -> Array:
     return matmul(triangular_inverse(R), adjoint(Q), B)
 
 
+def _tall_qr(
+    X: Array, rough: Array | bool = False, rowwise: bool = False
+) -> tuple[Array, Array]:
+    """LAPACK needs no second pass at any rank, but it mixes and gathers rows."""
+    by_cholesky = partial(cholesky_qr, rough=rough)
+    if rowwise or not is_quiet_block(X):
+        return by_cholesky(X)
+    return on_one_cpu(X, then=_lapack_qr, otherwise=by_cholesky)
+
+
+def _lapack_qr(X: Array) -> tuple[Array, Array]:
+    scale = unit_scale(X)
+    Q, R = lax.linalg.qr(times(X, scale), full_matrices=False)
+    signs = jnp.where(jnp.diagonal(R).real < 0, -1, 1)
+    return times(Q, signs[None]), times(times(R, signs[:, None]), 1 / scale)
+
+
 def _qr_rule(
-    X: Array, factors: tuple, dX: Array, stopped: bool = False, padded: bool = False
+    X: Array,
+    factors: tuple,
+    dX: Array,
+    span_only: bool = False,
+    stopped: bool = False,
+    padded: bool = False,
 ) -> tuple:
+    """If `stopped`, the zero rows of R are steps not taken, and stay zero."""
     Q, R, pivots = factors
-    (m, n), k = X.shape, len(R)
+    (m, n), k, scale = X.shape, len(R), unit_scale(R)
+    triangle = times(R if pivots is None else R[:, pivots], scale)
+    inverse, S = _inverses(triangle, is_pivoted=pivots is not None)
 
-    scale = unit_scale(R)
-    inverse, _ = _live_inverse(times(R if pivots is None else R[:, pivots], scale))
+    def on_pivots(Z: Array) -> Array:
+        return times(Z if pivots is None else Z[:, pivots], scale)
 
-    def over_R(Z: Array) -> Array:
-        if pivots is None:
-            return matmul(times(Z, scale), inverse)
-        if n == k:  # permute the small factor, not the tall one
-            # Steps not taken may repeat a pivot, but their rows are zero.
-            permuted = jnp.zeros_like(inverse).at[pivots].add(inverse)
-            return matmul(times(Z, scale), permuted)
-        return matmul(times(Z[:, pivots], scale), inverse)
-
-    projected = matmul(adjoint(Q), dX)
-    C = over_R(projected)
-    lower = jnp.tril(C, -1) + jnp.diag(jnp.diagonal(C)) / 2
-    omega = lower - adjoint(lower)
-    if m == k and not padded:  # Q is unitary, so E = Q C
-        dQ = matmul(Q, omega)
+    dR = projected = matmul(adjoint(Q), dX)
+    turn = jnp.zeros_like(triangle)
+    if not span_only:
+        C = matmul(on_pivots(projected), inverse)
+        lower = jnp.tril(C, -1) + jnp.diag(jnp.diagonal(C)) / 2
+        turn = lower - adjoint(lower)
+        dR -= matmul(turn, R)
+    if m == k and not padded:  # Q is unitary, so its span cannot move
+        dQ = matmul(Q, turn)
     else:
-        dQ = over_R(dX) + matmul(Q, omega - C)
+        dQ = matmul(on_pivots(dX), S) + matmul(
+            Q, turn - matmul(on_pivots(projected), S)
+        )
 
-    if k >= min(m, n) and not stopped:
-        return dQ, projected - matmul(omega, R), None
-    # X is not Q R, and turning Q brings the remainder into view.
-    return dQ, projected + matmul(adjoint(dQ), X), None
-
-
-def _span_rule(X: Array, factors: tuple, dX: Array) -> tuple:
-    """The rule of the pivoted basis, which stays well conditioned at low rank."""
-    Q, R, _ = factors
-    turn, _, pivots = householder_qr(lax.stop_gradient(R), len(R))
-    pivoted = matmul(Q, turn), matmul(adjoint(turn), R), pivots
-    dQ, dR, _ = _qr_rule(X, pivoted, dX)
-    return matmul(dQ, adjoint(turn)), matmul(turn, dR), None
+    if k < min(m, n) or stopped:  # X is not Q R, and moving Q shows the remainder
+        dR = projected + matmul(adjoint(dQ), X)
+    if stopped:
+        dR = jnp.where(jnp.diagonal(triangle)[:, None] != 0, dR, 0)
+    return dQ, dR, None
 
 
-def _stopped_qr_rule(X: Array, factors: Factors, dX: Array) -> tuple:
-    """The rows of the steps not taken stay zero."""
-    _, R, pivots = factors
-    dQ, dR, _ = _qr_rule(X, factors, dX, stopped=True)
-    return dQ, jnp.where(jnp.diagonal(R[:, pivots])[:, None] != 0, dR, 0), None
+def _inverses(R: Array, is_pivoted: bool) -> tuple[Array, Array]:
+    """A triangle's inverse where its diagonal is above rounding error, and S.
 
-
-def is_above_noise(R: Array) -> Array:
-    """Where a triangle's diagonal is more than its entries' rounding error."""
-    return jnp.diagonal(R).real > noise_level(R) * largest(R)
-
-
-def hold_noise_still(R: Array, B: Array) -> Array:
-    """B, with no derivative in the rows of those columns of Q that are only noise."""
-
-    def rule(inputs: tuple, _: Array, tangents: tuple) -> Array:
-        _, live = _live_inverse(times(inputs[0], unit_scale(inputs[0])))
-        return jnp.where(live[:, None], tangents[1], 0)
-
-    return attach(rule, (R, B), lax.stop_gradient(B))
-
-
-def _live_inverse(R: Array) -> tuple[Array, Array]:
-    """Invert a triangle as if its noise columns were Q's own; also say which are not.
-
-    Without pivots, a dependent column may take large multiples of those before it, and
-    its diagonal then holds their rounding errors as many times. The inverse shows that.
+    With pivots the diagonal reveals the rank, so the two are the same. Without, it
+    may not, and S is the pseudo-inverse if the columns that are not zero are dependent.
     """
-    live, identity = is_above_noise(R), jnp.eye(len(R), dtype=R.dtype)
+    fixed, identity = lax.stop_gradient(R), jnp.eye(len(R), dtype=R.dtype)
+    noise = noise_level(R) * largest(R)
+    live = jnp.diagonal(fixed).real > noise
+    block = live[:, None] & live[None]
+    inverse = triangular_inverse(jnp.where(block, jnp.triu(fixed), identity))
+    S = inverse = jnp.where(block, inverse, 0)
+    if not is_pivoted:
+        is_regular = jnp.all(live[None] | (fixed == 0))
+        is_regular &= jnp.sum(abs2(inverse)) * noise**2 < 1
+        S = rarely(~is_regular, lambda _: _pseudo_inverse(fixed), inverse)
+    return attach(inverse_rule, R, inverse), attach(inverse_rule, R, S)
 
-    def inverse(R: Array) -> Array:
-        return triangular_inverse(jnp.where(live[None], jnp.triu(R), identity))
 
-    lengths = jnp.sum(abs2(inverse(lax.stop_gradient(R))), axis=0)
-    live &= lengths * (8 * epsilon(R) * largest(R)) ** 2 < 1
-    return jnp.where(live[:, None], inverse(R), 0), live
+def _pseudo_inverse(R: Array) -> Array:
+    svd = constant_svd(R)
+    live = svd.values > noise_level(R) * svd.values[0]
+    weights = divide_or_zero(jnp.full_like(svd.values, svd.scale), svd.values, live)
+    return matmul(times(svd.V, weights[None]), adjoint(svd.U))

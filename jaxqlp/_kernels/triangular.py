@@ -56,7 +56,12 @@ def _cholesky_by_panels(G: Array) -> tuple[Array, Array]:
     return jnp.tril(adjoint(done[:ell, :ell])), done[:ell, size : size + ell]
 
 
-@differentiated_by(lambda _, S, dR: -matmul(S, dR, S))
+def inverse_rule(_: Array, S: Array, dR: Array) -> Array:
+    """The derivative of an inverse S of R."""
+    return -matmul(S, dR, S)
+
+
+@differentiated_by(inverse_rule)
 def triangular_inverse(R: Array) -> Array:
     """The inverse of an upper triangular R."""
     if len(R) <= quiet_panel(R.dtype):

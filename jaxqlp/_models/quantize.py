@@ -18,7 +18,7 @@ from jaxqlp._models.calibration.program import Model
 from jaxqlp._models.calibration.survey import survey_of
 from jaxqlp._models.frameworks.bases import from_qwix
 from jaxqlp._models.frameworks.containers import weights_of, with_leaves, with_weights
-from jaxqlp._models.parameters.placement import placed, whole
+from jaxqlp._models.parameters.placement import placed, replicated
 from jaxqlp._models.parameters.selection import Where, check_finite
 from jaxqlp._models.weights.kinds import placed_like
 from jaxqlp._models.weights.quantized import Quantized
@@ -110,5 +110,5 @@ def _rounded(W: Array, bits: int, sizes: tuple[int, ...]) -> Quantized:
         values = array.qvalue[tuple(map(slice, W.shape))]
         return dataclasses.replace(from_qwix(array, W.dtype), values=values)
 
-    shapes = jax.eval_shape(partial(whole, rounded), W)
+    shapes = jax.eval_shape(partial(replicated, rounded), W)
     return placed(rounded, shapes._specs(spec_of(W)), W)

@@ -16,6 +16,7 @@ from jaxqlp._operands.interface import Operand
 from jaxqlp._operands.sketches import SparseSketch
 
 
+@jax.tree_util.register_pytree_node_class
 class Products:
     """One matrix's products with blocks, at a precision, safe from underflow.
 
@@ -31,6 +32,16 @@ class Products:
         if (is_tiny := operand._is_below(2.0 ** (info.minexp // 3))) is not None:
             gain = jnp.where(is_tiny, 2.0 ** (info.maxexp // 2), 1)
             self.gain = gain.astype(info.dtype)
+
+    def tree_flatten(self) -> tuple[tuple, tuple]:
+        return (self.operand, self.gain), (self.precision, self.shape, self.dtype)
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple, children: tuple) -> "Products":
+        self = object.__new__(cls)
+        self.operand, self.gain = children
+        self.precision, self.shape, self.dtype = static
+        return self
 
     def __matmul__(self, X: Array) -> Array:
         return self._product(type(self.operand)._times, X)

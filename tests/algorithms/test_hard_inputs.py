@@ -7,7 +7,7 @@ import pytest
 import scipy.linalg
 
 import jaxqlp
-from jaxqlp._algorithms.range_finder import _power_step
+from jaxqlp._algorithms.range_finder import Projection
 from jaxqlp._operands.dense import Dense
 from jaxqlp._operands.products import Products
 from tests.helpers import (
@@ -180,7 +180,8 @@ def test_a_row_whose_squares_underflow_is_not_stretched():
     def step(A):
         products = Products(Dense(A), jax.lax.Precision.HIGHEST)
         identity = jax.numpy.eye(2, dtype=np.float32)
-        return _power_step(products, identity, identity, shifted=True)[0]
+        projection = Projection.of(identity, products.project(identity))
+        return projection.power_step(products, shifted=True)[0]
 
     row = np.r_[1, np.full(399, 0.5)] / 11
     for ratio in np.geomspace(1e-18, 1e-20, 20):
@@ -209,3 +210,12 @@ def test_finite_input_does_not_trip_debug_nans(name):
     with jax.debug_nans(True):
         for A in low_rank_matrices(TALL, np.float32):
             assert_well_formed(ALL[name](A, 8))
+
+
+@pytest.mark.parametrize(("m", "ell"), [(512, 16), (256, 32), (90, 90)])
+def test_the_largest_blocks_that_lapack_gets_stay_orthonormal(m, ell):
+    factor = optimised_jit(lambda A: jaxqlp.rqlp(KEY, A, ell, 0))
+    rng = np.random.default_rng(0)
+    for rank in (1, 2, 3) * 10:
+        A = np.float32(rng.standard_normal((rank, 100))[rng.integers(rank, size=m)])
+        assert_exact(factor(A), A)

@@ -14,6 +14,7 @@ from tests.helpers import (
     KEY,
     QLPS,
     assert_close,
+    best_rank,
     central_difference,
     distance,
     normal,
@@ -84,6 +85,16 @@ def test_lowrank_with_its_further_iterations():
     usual, fixed = jaxqlp.lowrank(KEY, A, 4), jaxqlp.lowrank(KEY, A, 4, p=5)
     assert np.linalg.norm(usual.L) > 1.001 * np.linalg.norm(fixed.L)
     check_to_second_order(lambda A: jaxqlp.lowrank(KEY, A, 4), A)
+
+
+def test_lowrank_of_a_batch_whose_members_stop_at_different_iterations():
+    j = np.arange(36)
+    spectra = np.where(j < 26, 1 - j / 80, 0.01), 0.75**j
+    batch = np.stack([with_spectrum(s, (40, 36), np.float64) for s in spectra])
+    once = jaxqlp.lowrank(KEY, batch, 8, p=10, power_iters=1).reconstruct()
+    plateau, steep = map(distance, jaxqlp.lowrank(KEY, batch, 8).reconstruct(), once)
+    assert plateau > 1e-3 and steep < 1e-12
+    check_to_second_order(lambda A: jaxqlp.lowrank(KEY, A, 8), batch, h=1e-7)
 
 
 def test_long_rows_take_another_path():
@@ -267,3 +278,11 @@ def test_exact_rank_is_recognised_under_every_key(name, power_iters):
 
     for key in jax.random.split(KEY, 500):
         assert distance(gradient(X, key), W @ Y.T) < 1e-9
+
+
+def test_the_gradient_at_exact_rank_is_the_truncated_svds_in_every_direction():
+    A, W = with_spectrum([3, 2, 1], (30, 25), np.float64), normal((30, 25), np.float64)
+    direction = normal(A.shape, A.dtype, seed=3)
+    expected = central_difference(lambda A: np.vdot(W, best_rank(A, 2)), A, direction)
+    found = np.vdot(pullback_of_product("lowrank", 2)(A, W), direction)
+    assert np.isclose(found, expected, rtol=1e-6)

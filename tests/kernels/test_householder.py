@@ -14,6 +14,8 @@ from tests.helpers import (
     distance,
     eps,
     normal,
+    optimised_jit,
+    product,
     with_spectrum,
 )
 
@@ -99,3 +101,53 @@ def test_small_hard_cases():
 def test_ties_go_to_the_lowest_index_among_many_columns():
     A = np.tile(np.eye(3, dtype=np.float32), 200)
     assert jaxqlp.cpqr(A).perm[:3].tolist() == [0, 1, 2]
+
+
+@pytest.mark.parametrize(
+    ("shape", "k"), [((520, 530), None), ((300, 200), 70), ((2000, 30), None)]
+)
+def test_stages_panels_and_the_square_core_match_lapack(shape, k):
+    dtype = np.complex128 if k else np.float64
+    with jax.enable_x64():
+        A = normal(shape, dtype) @ with_spectrum(
+            np.logspace(0, -9, shape[1]), shape[1:] * 2, dtype
+        )
+        f, (_, R, perm) = optimised_jit(lambda A: jaxqlp.cpqr(A, k))(A), lapack(A)
+    steps = len(f.R)
+    assert_well_formed(f)
+    assert np.array_equal(np.asarray(f.perm)[:steps], perm[:steps])
+    assert np.allclose(np.diag(f.R), R.diagonal()[:steps], rtol=1e-4, atol=0)
+
+
+@pytest.mark.parametrize("shape", [(520, 530), (3000, 20)])
+def test_large_matrices_of_repeated_rows_are_reproduced(shape):
+    factor, rng = optimised_jit(jaxqlp.cpqr), np.random.default_rng(0)
+    for rank in (1, 2, 5):
+        A = normal((rank, shape[1]))[rng.integers(rank, size=shape[0])]
+        for X in (A, A * np.float32(1e-30), np.ones_like(A), 0 * A):
+            assert_exact(factor(X), X)
+
+
+def test_a_tall_matrix_keeps_its_ties_and_graded_columns():
+    for seed in range(10):
+        signs = np.sign(normal((3000, 20), seed=seed))
+        assert jaxqlp.cpqr(signs).perm[0] == 0
+        twice = np.tile(normal((3000, 10), seed=seed) + 3, 2)
+        assert sorted(jaxqlp.cpqr(twice).perm[:10].tolist()) == list(range(10))
+    lengths = np.random.default_rng(0).permutation(np.logspace(15, -15, 20))
+    A = (normal((3000, 20)) * lengths).astype(np.float32)
+    f, (_, R, perm) = jaxqlp.cpqr(A), lapack(A)
+    assert f.perm.tolist() == perm.tolist()
+    assert np.allclose(np.diag(f.R), R.diagonal(), rtol=1e-5, atol=0)
+
+
+@pytest.mark.parametrize("shape", [(150, 140), (40, 600)])
+def test_members_of_a_batch_end_their_panels_at_different_steps(shape):
+    j = np.arange(min(shape))
+    spectra = [1 + 0 * j, 0.6**j, 1.0 * (j < 3), 0 * j]
+    batch = np.stack([with_spectrum(values, shape) for values in spectra])
+    fs = jaxqlp.cpqr(batch, rtol=1e-4)
+    for i, A in enumerate(batch):
+        diagonal = lapack(A)[1].diagonal()
+        assert fs.rank[i] == np.sum(diagonal > 1e-4 * diagonal[0])
+        assert distance(product(jaxqlp.CPQR(*(X[i] for X in fs))), A) < 1e-3

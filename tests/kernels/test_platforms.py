@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxqlp._kernels import householder, qlp, triangular
+from jaxqlp._kernels import householder, qlp, qr, triangular
 from tests.algorithms import test_hard_inputs as hard
 from tests.helpers import TALL, WIDE
 from tests.kernels import test_derivatives as derivatives
@@ -21,6 +21,8 @@ def _branch(request):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(jax.lax, "platform_dependent", choose)
         patch.setattr(householder, "is_tiny", lambda _: False)
+        patch.setattr(householder, "panel_plan", lambda k, _: (min(k, 6), 1 + k // 15))
+        patch.setattr(qr, "is_quiet_block", lambda _: False)
         patch.setattr(triangular, "quiet_panel", lambda _: 4)
         patch.setattr(qlp, "svd_disturbs", lambda _: True)
         jax.clear_caches()

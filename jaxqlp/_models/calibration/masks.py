@@ -25,7 +25,7 @@ from jaxqlp._models.calibration.padding import runs_over_marks
 from jaxqlp._models.calibration.plan import Use
 from jaxqlp._models.calibration.program import Program, inputs_read
 from jaxqlp._models.calibration.watching import Side, Watched, Watcher
-from jaxqlp._models.parameters.placement import whole
+from jaxqlp._models.parameters.placement import replicated
 from jaxqlp._models.parameters.selection import some
 from jaxqlp._models.tracing.interpreter import trace
 from jaxqlp._models.tracing.sources import Place, axes_in
@@ -139,11 +139,11 @@ def _evaluated(mask: Callable, batch: Batch) -> Batch | Array:
 
 
 def _fitted(marks: Array, x: Any) -> Array | None:
-    return whole(partial(lined_up, shape=x.shape), marks)
+    return replicated(partial(lined_up, shape=x.shape), marks)
 
 
 def _as_marks(mask: Any) -> Array:
-    return whole(lambda x: jnp.where(x != 0, REAL, PADDING), jnp.asarray(mask))
+    return replicated(lambda x: jnp.where(x != 0, REAL, PADDING), jnp.asarray(mask))
 
 
 def _by_path(masks: Batch, batch: Batch) -> list:

@@ -23,7 +23,7 @@ from jaxqlp._models.calibration.marks import (
     spread,
     unmarked,
 )
-from jaxqlp._models.parameters.placement import on_mesh, varying_over, whole
+from jaxqlp._models.parameters.placement import on_mesh, replicated, varying_over
 from jaxqlp._models.tracing.control_flow import CONTROL_FLOW, layered
 from jaxqlp._models.tracing.interpreter import Interpreter, source_of
 from jaxqlp._models.tracing.sources import Place, axes_in
@@ -101,7 +101,7 @@ class PaddingFollower(Interpreter):
 
     def _result_marks(self, eqn: JaxprEqn, args: list) -> list:
         try:
-            found = whole(lambda args: self.marks_after(eqn, args), args)
+            found = replicated(lambda args: self.marks_after(eqn, args), args)
         except NoRule:
             self.lost[source_of(eqn)] = None
             known = next(x for x in map(marks_of, args) if x is not None)
@@ -154,7 +154,7 @@ class PaddingFollower(Interpreter):
             results = step(
                 list(map(marked, map(unmarked, carry), marks)), index, layers
             )
-            so_far = whole(lambda *both: list(map(_pool, *both)), carry, marks)
+            so_far = replicated(lambda *both: list(map(_pool, *both)), carry, marks)
             return [
                 *map(marked, map(unmarked, results), so_far),
                 *results[len(carry) :],

@@ -17,7 +17,7 @@ from jaxqlp._base.dispatch import spec_of
 from jaxqlp._base.numerics import scrambled
 from jaxqlp._base.trees import is_array
 from jaxqlp._models.calibration.marks import PADDING
-from jaxqlp._models.parameters.placement import placed, whole
+from jaxqlp._models.parameters.placement import placed, replicated
 
 _FEWEST_TO_CENTRE = 8
 _LEAST_NUDGE = 1e-4  # relative; what rounding adds up to in a deep float32 model
@@ -46,7 +46,8 @@ def loss_gradient(loss: Callable, outputs: list, signs: list) -> tuple[list, Arr
     gradient = gradient_at(outputs)
     nearby = gradient_at(list(map(nudged, outputs, signs)))
     size, change = (
-        whole(_norm, x) for x in (gradient, list(map(jnp.subtract, nearby, gradient)))
+        replicated(_norm, x)
+        for x in (gradient, list(map(jnp.subtract, nearby, gradient)))
     )
     is_noise = (size <= change) & jnp.isfinite(change)
     pairs = zip(signs, gradient, strict=True)

@@ -40,7 +40,12 @@ from jaxqlp._models.calibration.pieces import Tape, fingerprints, written
 from jaxqlp._models.calibration.plan import Plan, Use
 from jaxqlp._models.calibration.program import Program
 from jaxqlp._models.calibration.watching import Side, Watched, Watcher
-from jaxqlp._models.parameters.placement import in_place, on_mesh, varying_over, whole
+from jaxqlp._models.parameters.placement import (
+    in_place,
+    on_mesh,
+    replicated,
+    varying_over,
+)
 from jaxqlp._models.tracing.interpreter import bind, form
 from jaxqlp._models.tracing.views import is_view
 
@@ -197,10 +202,10 @@ class Recorder(Watcher):
         plan, layout, marks = self.plans[W.name], reader.layout, side.marks
         if self.layer_marks is not None:
             sizes = [1 if i in side.features else n for i, n in enumerate(layout.sizes)]
-            own = whole(partial(lined_up, shape=sizes), _here(self.layer_marks))
+            own = replicated(partial(lined_up, shape=sizes), _here(self.layer_marks))
             if own is not None:
                 self.matched[W.name] = None
-                marks = own if marks is None else whole(jnp.minimum, marks, own)
+                marks = own if marks is None else replicated(jnp.minimum, marks, own)
         distinct = self.distinct_shards
         replicas = [
             lax.axis_index(axis) for axis in self.shards if axis not in distinct
@@ -227,7 +232,7 @@ class Recorder(Watcher):
                 slot,
             )
 
-        return whole(find, W, marks)
+        return replicated(find, W, marks)
 
     def _shared_over(self, z: Array) -> tuple:
         """The mesh axes whose devices hold the same z, and shares of its gradient."""

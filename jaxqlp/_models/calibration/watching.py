@@ -16,7 +16,7 @@ from jaxqlp._models.calibration.marks import PADDING, REAL, pooled, spread
 from jaxqlp._models.calibration.padding import PaddingFollower
 from jaxqlp._models.calibration.plan import Use
 from jaxqlp._models.calibration.program import Program
-from jaxqlp._models.parameters.placement import placed, whole
+from jaxqlp._models.parameters.placement import placed, replicated
 from jaxqlp._models.tracing.interpreter import (
     Contraction,
     Site,
@@ -233,7 +233,7 @@ class Watcher(PaddingFollower):
             W = _out_of_order(W).scaled(
                 lambda values: values[:1]
             )  # never copied by row
-            found = W.along(0, len(x), lambda part: part.at[groups].get(mode="clip"))
+            found = W.selected(0, len(x), lambda part: part.at[groups].get(mode="clip"))
             return found, jnp.where(is_grouped, marks, PADDING)
 
         def multiply(x: Array, rows: Watched) -> Side:
@@ -241,7 +241,7 @@ class Watcher(PaddingFollower):
             y = placed(product, PartitionSpec(*site.split), x, matrices.form(), sizes)
             return Side(y, {0: 0, 2: 1}, [1], marks)
 
-        rows, marks = whole(by_row, W, sizes, self.result_marks[0])
+        rows, marks = replicated(by_row, W, sizes, self.result_marks[0])
         inputs = Side(x, {0: 0, 1: 1}, [1], marks)
         return self._show(rows, W.use([1], [2], "dot"), inputs, multiply)
 

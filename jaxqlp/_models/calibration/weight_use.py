@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxqlp._models.frameworks.bases import bases_of, checksums
-from jaxqlp._models.parameters.placement import is_traced, whole
+from jaxqlp._models.parameters.placement import is_traced, replicated
 from jaxqlp._operands.host_arrays import common_dtype
 
 _STATIC = {"static": True}
@@ -83,7 +83,7 @@ def _sampled_entries(W: Array) -> Array:
     """A fixed selection of W's entries, spread by the golden ratio."""
     fractions = np.arange(_SAMPLED_ENTRIES) * (5**0.5 - 1) / 2 % 1
     where = np.unravel_index((fractions * math.prod(W.shape)).astype(np.int64), W.shape)
-    return whole(lambda W: W[where].astype(common_dtype(W.dtype)), jnp.asarray(W))
+    return replicated(lambda W: W[where].astype(common_dtype(W.dtype)), jnp.asarray(W))
 
 
 def check_belongs(calibration: Any, weights: dict[str, Any], base: Any) -> None:

@@ -25,7 +25,12 @@ from jaxqlp._models.fitting.layers import Layer
 from jaxqlp._models.fitting.pivoting import pivot
 from jaxqlp._models.frameworks.bases import difference
 from jaxqlp._models.parameters import roles
-from jaxqlp._models.parameters.placement import is_traced, mesh_sharding, placed, whole
+from jaxqlp._models.parameters.placement import (
+    is_traced,
+    mesh_sharding,
+    placed,
+    replicated,
+)
 from jaxqlp._models.weights.factored_weight import (
     Factored,
     FactoredWeight,
@@ -175,5 +180,5 @@ def _cut(
         left = left.reshape(*stack, *rows, rank)
         return FactoredWeight(left, right, pivots, letters.lstrip("s")).astype(dtype)
 
-    shapes = jax.eval_shape(partial(whole, cut), *parts)
+    shapes = jax.eval_shape(partial(replicated, cut), *parts)
     return placed(cut, factor_specs(shapes, split), *parts)

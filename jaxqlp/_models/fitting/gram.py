@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxqlp._algorithms.lowrank import lowrank
 from jaxqlp._base.layouts import times_block
@@ -49,4 +49,4 @@ def probes(key: Array, rank: int, n: int, dtype: Any) -> Array | None:
 
 def times_probes(A: Array, omega: Array | None) -> Array:
     """A Ω, where None stands for the identity."""
-    return A if omega is None else times_block(A, omega, lax.Precision.HIGHEST)
+    return A if omega is None else times_block(A, omega)

@@ -18,7 +18,6 @@ from jaxqlp._operands.matrix_free import Operator
 # Noise with this share of the inputs' energy is always added. It decides the
 # directions that the samples leave open, and hardly moves the rest.
 _LEAST_DAMPING = 1e-6
-_HIGHEST = lax.Precision.HIGHEST
 
 
 class OnSamples(Objective):
@@ -28,7 +27,7 @@ class OnSamples(Objective):
         X = X.reshape(-1, len(W)).astype(W.dtype)
         self.X, self.W = X, W = times(X, unit_scale(X)), times(W, unit_scale(W))
         mixed = times_probes(W, probes(key, rank, W.shape[1], W.dtype))
-        Y = times_block(X, mixed, _HIGHEST)
+        Y = times_block(X, mixed)
         self.sketch = (
             matmul(adjoint(Y), Y) if len(Y) > len(Y.T) else matmul(Y, adjoint(Y))
         )
@@ -56,14 +55,14 @@ def _outputs(W: Array, X: Array, noise: Array) -> Operator:
     """[X W; √noise W], never formed."""
 
     def matmat(W: Array, X: Array, deviation: Array, block: Array) -> Array:
-        product = times_block(W, block, _HIGHEST)
-        outputs = times_block(X, product, _HIGHEST)
+        product = times_block(W, block)
+        outputs = times_block(X, product)
         return jnp.vstack([outputs, times(product, deviation)])
 
     def rmatmat(W: Array, X: Array, deviation: Array, block: Array) -> Array:
         top, bottom = jnp.split(block, [len(X)])
-        inputs = adjoint_times_block(X, top, _HIGHEST) + times(bottom, deviation)
-        return adjoint_times_block(W, inputs, _HIGHEST)
+        inputs = adjoint_times_block(X, top) + times(bottom, deviation)
+        return adjoint_times_block(W, inputs)
 
     forward, backward = (Partial(f, W, X, jnp.sqrt(noise)) for f in (matmat, rmatmat))
     return Operator(forward, (len(X) + len(W), W.shape[1]), W.dtype, backward)

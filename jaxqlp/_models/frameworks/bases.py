@@ -14,7 +14,7 @@ from jaxqlp._base.dispatch import spec_of
 from jaxqlp._base.numerics import scrambled
 from jaxqlp._base.trees import is_array
 from jaxqlp._models.frameworks.containers import nodes_where, weights_of
-from jaxqlp._models.parameters.placement import is_traced, placed, whole
+from jaxqlp._models.parameters.placement import is_traced, placed, replicated
 from jaxqlp._models.parameters.selection import is_matrix, path_name, some
 from jaxqlp._models.weights.corrected_weight import widened
 from jaxqlp._models.weights.kinds import is_compressed
@@ -69,7 +69,7 @@ def checksums(W: Array, base: Any) -> Array:
             (D * (weights / 2.0**31 - 1).astype(D.dtype)).reshape(-1, CHECKSUMS).sum(0)
         )
 
-    return whole(sums, difference(W, base))
+    return replicated(sums, difference(W, base))
 
 
 def equals_its_base(path: str, W: Any, base: Any) -> bool:

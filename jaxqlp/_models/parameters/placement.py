@@ -29,7 +29,7 @@ def placed(function: Callable, specs: Any, *args: Any) -> Any:
     return call(*args) if explicit_mesh(args) is None else jax.jit(call)(*args)
 
 
-def whole(function: Callable, *args: Any) -> Any:
+def replicated(function: Callable, *args: Any) -> Any:
     """`function(*args)`, with every result replicated."""
     return placed(function, PartitionSpec(), *args)
 

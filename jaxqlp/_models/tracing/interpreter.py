@@ -16,7 +16,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxqlp._base.dispatch import explicit_mesh, padded, spec_of
 from jaxqlp._base.trees import split_leaves
-from jaxqlp._models.parameters.placement import placed, varying_over, whole
+from jaxqlp._models.parameters.placement import placed, replicated, varying_over
 from jaxqlp._models.tracing.control_flow import CONTROL_FLOW
 from jaxqlp._models.tracing.rearrangements import REARRANGEMENTS, is_inside
 from jaxqlp._models.tracing.views import Joined, NoRule, View, is_view, specs
@@ -323,7 +323,7 @@ def rearranged(eqn: JaxprEqn, args: list, **changes: Any) -> Any:
     rule = partial(REARRANGEMENTS[eqn.primitive.name], **eqn.params | changes)
     if explicit_mesh(args) is None:
         return rule(*args)
-    found = jax.eval_shape(partial(whole, rule), *args)
+    found = jax.eval_shape(partial(replicated, rule), *args)
     splits = [spec_of(var.aval) for var in eqn.outvars]
     if eqn.primitive.multiple_results:
         return placed(rule, list(map(specs, found, splits)), *args)

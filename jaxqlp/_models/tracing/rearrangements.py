@@ -81,7 +81,9 @@ def _cut(W: View, axis: int, start: int, stop: int, step: int = 1) -> View:
     size = len(range(start, stop, step))
     if size == 0:
         raise NoRule
-    return W.along(axis, size, lambda x: lax.slice_in_dim(x, start, stop, step, axis))
+    return W.selected(
+        axis, size, lambda x: lax.slice_in_dim(x, start, stop, step, axis)
+    )
 
 
 def _slice(
@@ -144,7 +146,7 @@ def _all_gather(
         axis=axis,
         tiled=True,
     )
-    return W.along(axis, shape[axis] * axis_size, gather)
+    return W.selected(axis, shape[axis] * axis_size, gather)
 
 
 def _gather(

@@ -100,7 +100,7 @@ class View:
             [self.shape[i] for i in order],
         )
 
-    def along(self, axis: int, size: int, select: Callable[[Array], Array]) -> Self:
+    def selected(self, axis: int, size: int, select: Callable[[Array], Array]) -> Self:
         """Select `size` entries along one axis."""
         shape = (*self.shape[:axis], size, *self.shape[axis + 1 :])
         return self.mapped(lambda x: x if x.shape[axis] == 1 else select(x), shape)

@@ -12,7 +12,7 @@ from jax.sharding import PartitionSpec
 from jaxqlp._base.dispatch import spec_of
 from jaxqlp._base.trees import flatten
 from jaxqlp._models.parameters import roles
-from jaxqlp._models.parameters.placement import placed, whole
+from jaxqlp._models.parameters.placement import placed, replicated
 from jaxqlp._models.tracing.products import Pivoted, Product
 from jaxqlp._models.weights.low_rank import LowRank
 from jaxqlp._models.weights.stand_in import StandIn
@@ -139,7 +139,7 @@ def _as_view(name: str, W: FactoredWeight) -> Product | Pivoted:
     if W.pivots is None:
         right = spread(jnp.moveaxis(W.right, depth, -1), "sc")
         return Product((left, right), name, W.shape)
-    slots = whole(lambda pivots: _slots(pivots, depth, W.rank), W.pivots)
+    slots = replicated(lambda pivots: _slots(pivots, depth, W.rank), W.pivots)
     return Pivoted((left, spread(slots, "sc"), spread(W.right, "s")), name, W.shape)
 
 

@@ -44,11 +44,11 @@ def freeze_bases(small: Any) -> tuple[Any, Callable[[Any], Any]]:
 
 
 def _with_bases(bases: Any, trainable: Any) -> Any:
-    def whole(base: Any, x: Any) -> Any:
+    def joined(base: Any, x: Any) -> Any:
         if base is None:
             return x
         return base if x is None else CorrectedWeight(base, x)
 
     return jax.tree.map(
-        whole, bases, trainable, is_leaf=lambda x: x is None or is_compressed(x)
+        joined, bases, trainable, is_leaf=lambda x: x is None or is_compressed(x)
     )

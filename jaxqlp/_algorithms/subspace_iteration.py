@@ -1,0 +1,161 @@
+"""Shifted subspace iteration that stops once the best rank-k part is within 2%.
+
+Let tᵢ be the squared norms of the ℓ rows of B = VᴴA, which stand for its Ritz values.
+The last diagonal entries of each QR measure what the other columns miss of the block:
+first τ, the squared error of the sketch, and in each iteration a factor ρ² by which
+A Aᴴ − αI stretches that part. The i-th singular vector then makes an angle with V of
+
+    tan²θᵢ ≈ τ / (tᵢ (ℓ − i + 1)) · Π ρ² / (tᵢ − α)²,
+
+and the relative error above the optimum is about
+
+    ½ Σ_{i ≤ k} (tᵢ − t_∞) sin²θᵢ / (τ + Σ_{i > k} tᵢ),
+
+where t_∞ is the level of the directions that take its place. It is zero if the
+optimum is itself rounding error.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqlp._algorithms.range_finder import Projection
+from jaxqlp._base.control_flow import anywhere, rarely
+from jaxqlp._base.derivative_rules import attach, known_value
+from jaxqlp._base.numerics import epsilon, indices, put
+from jaxqlp._kernels.qr import known_qr, orthonormalise
+from jaxqlp._operands.products import Products
+from jaxqlp._operands.sketches import shrinkage
+
+_TOLERANCE = 0.02
+_MAX_ITERS = 4  # the worst plateaus that were simulated need this many
+_EDGE = 3  # columns that measure τ and ρ; one alone is too noisy
+_OUTSIDE = 0.8  # t_∞ over the least tᵢ. Row norms hide part of a plateau's slope.
+_ROUNDING = 32  # in eps ‖A‖_F; a single iteration can leave this much
+
+# Reverse mode would store a copy of A for each branch, and zeros for one not taken.
+_recomputed = partial(jax.checkpoint, prevent_cse=False)
+
+
+class _Estimate(NamedTuple):
+    """Norms are kept unsquared and at A's scale, since B's changes between turns."""
+
+    tail: Array  # √τ
+    decay: Array  # the product over iterations, for each i ≤ k
+    divisors: Array  # of the last columns, in the last power step
+    root_shift: Array  # √α
+
+    def after(self, R: Array, found: Projection, i: Array, n: int) -> tuple:
+        """Itself after iteration i, and the relative error above the optimum."""
+        k, ell, eps = len(self.decay), len(R), epsilon(R)
+        is_first = i == 0
+        t = jnp.maximum(found.norms, eps**2) ** 2
+        missed = jnp.diagonal(R).real[-_EDGE:] * found.scale
+        rho = jnp.where(is_first, 0, missed * (self.divisors * found.scale))
+        gaps = jnp.maximum(t[:k] - (self.root_shift * found.scale) ** 2, t[:k] / 10)
+        factors = jnp.mean((rho[None] / gaps[:, None]) ** 2, axis=1)
+        decay = jnp.where(is_first, 1, self.decay * jnp.minimum(factors, 1e4))
+        first_tail = jnp.sqrt(jnp.mean(missed**2)) / shrinkage(n) / found.scale
+        tail = jnp.where(is_first, first_tail, self.tail)
+
+        tau = (tail * found.scale) ** 2
+        tangents = tau * decay / (t[:k] * (ell - indices(k)).astype(t.dtype))
+        loss = jnp.sum((t[:k] - _OUTSIDE * jnp.min(t)) * (1 - 1 / (1 + tangents)))
+        loss += jnp.where(i == 1, (_ROUNDING * eps) ** 2 * jnp.sum(t), 0)
+        is_exact = t[k] <= (4 * eps) ** 2 * jnp.max(t)
+        excess = jnp.where(is_exact, 0, loss / 2 / (tau + jnp.sum(t[k:])))
+        return self._replace(tail=tail, decay=decay), excess
+
+
+class _Turn(NamedTuple):
+    """Y = V R, and B = VᴴA. Tall blocks are stored transposed, for speed."""
+
+    Vt: Array
+    R: Array
+    B: Array
+
+
+def converged_basis(A: Products, Y: Array, k: int) -> tuple[Array, Array]:
+    """An orthonormal V and VᴴA, after one to four iterations on the sample Y = A Ω."""
+    last, turns, count = _iterate(*lax.stop_gradient((A, Y)), k)
+
+    def rule(inputs: tuple, _: tuple, tangents: tuple) -> tuple:
+        return jax.jvp(
+            lambda A, Y: _replay(A, Y, *inputs[2:]), inputs[:2], tangents[:2]
+        )[1]
+
+    return attach(rule, (A, Y, last, turns, count), (last.Vt.T, last.B))
+
+
+def _iterate(A: Products, Y: Array, k: int) -> tuple[_Turn, list[_Turn], Array]:
+    """The last turn, those that may precede it, and the number of iterations."""
+    (m, ell), n = Y.shape, A.shape[1]
+
+    def take_turn(state: tuple) -> tuple:
+        i, goes_on, count, Yt, estimate, _, turns = state
+        V, R = orthonormalise(Yt.T, rough=i == 0)
+        turn = _Turn(V.T, R, A.project(V))
+        found = Projection.of(V, turn.B)
+        estimate, excess = estimate.after(R, found, i, n)
+        is_far = excess * (1 + 3 / k) > _TOLERANCE  # a sum of few terms is noisy
+        goes_on &= (i == 0) | (is_far & (i < _MAX_ITERS))
+
+        def power_step(_: tuple) -> tuple:
+            Y, alpha = found.power_step(A, shifted=True)
+            divisors, root = found.divisors[-_EDGE:], jnp.sqrt(alpha)
+            return Y.T, estimate._replace(
+                divisors=divisors / found.scale, root_shift=root / found.scale
+            )
+
+        # A member of a batch that is done keeps its Y, and so finds the same V again.
+        Yt, estimate = rarely(goes_on, power_step, (Yt, estimate))
+        turns = jax.tree.map(lambda stack, x: put(stack, i, x), turns, turn)
+        count += goes_on.astype(count.dtype)
+        return i + 1, goes_on, count, Yt, estimate, turn, turns
+
+    def zeros(*shape: int) -> Array:
+        return jnp.zeros_like(Y, shape=shape)
+
+    turn = _Turn(zeros(ell, m), zeros(ell, ell), zeros(ell, n))
+    turns = _Turn(*(zeros(_MAX_ITERS + 1, *x.shape) for x in turn))
+    estimate = _Estimate(*(zeros(*x).real for x in ((), (k,), (_EDGE,), ())))
+    count = jnp.zeros_like(Y, jnp.int32, ())
+    state = jnp.int32(0), count == 0, count, Y.T, estimate, turn, turns
+    state = lax.while_loop(lambda state: anywhere(state[1]), take_turn, state)
+    _, _, count, _, _, last, turns = state
+    return last, [_Turn(*(x[i] for x in turns)) for i in range(_MAX_ITERS)], count
+
+
+def _replay(
+    A: Products, Y: Array, last: _Turn, turns: list[_Turn], count: Array
+) -> tuple[Array, Array]:
+    """The same iteration, on known values. It only carries tangents.
+
+    Reverse mode cannot follow a `while_loop`, and pays a pass over A for each branch
+    that it skips. So the usual single iteration has a branch to itself.
+    """
+
+    def project(Y: Array, turn: _Turn) -> tuple[Array, Array]:
+        V, _ = known_qr(Y, turn.Vt.T, turn.R)
+        return V, known_value(A.project(V), turn.B)
+
+    def iterate(turn: _Turn, Yt: Array) -> Array:
+        Y = Projection.of(*project(Yt.T, turn)).power_step(A, shifted=True)[0]
+        return known_value(Y.T, jnp.zeros_like(Yt))  # nothing reads it
+
+    def iterate_if_taken(Yt: Array, step: tuple) -> tuple[Array, None]:
+        i, turn = step
+        return rarely(i < count, partial(iterate, turn), Yt), None
+
+    def several(Yt: Array) -> tuple[Array, Array]:
+        steps = indices(_MAX_ITERS), jax.tree.map(lambda *x: jnp.stack(x), *turns)
+        Yt, _ = lax.scan(_recomputed(iterate_if_taken), Yt, steps)
+        return project(Yt.T, last)
+
+    def one(Yt: Array) -> tuple[Array, Array]:
+        return project(iterate(turns[0], Yt).T, last)
+
+    return lax.cond(anywhere(count > 1), _recomputed(several), _recomputed(one), Y.T)
