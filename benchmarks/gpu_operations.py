@@ -83,9 +83,9 @@ class Step(NamedTuple):
     parts: list["Step"]
 
     def cost(self, choose: Callable, unknown: int, in_graph: bool = False) -> Cost:
-        """With `choose` picking among arms, and `unknown` turns of an outer loop."""
+        """With `choose` picking among arms, and `unknown` turns of a top loop."""
         in_graph |= self.kind == "CommandBuffer"  # a CUDA graph branches by itself
-        inner = 1 if self.kind == "While" and not self.turns else unknown
+        inner = 1 if self.kind in ("While", "Conditional") else unknown
         parts = [part.cost(choose, inner, in_graph) for part in self.parts]
         read = Cost(0, int(not in_graph))
         if self.kind == "Conditional":

@@ -13,7 +13,7 @@ from jaxqlp._algorithms.problem import Precision, Problem
 from jaxqlp._algorithms.range_finder import Sketch, sample
 from jaxqlp._algorithms.result import QLP
 from jaxqlp._algorithms.subspace_iteration import converged_basis
-from jaxqlp._base.backend import gram_is_cheaper, width_is_cheaper
+from jaxqlp._base.backend import gram_is_cheaper, is_small, width_is_cheaper
 from jaxqlp._base.checks import check_count, check_key, check_rank
 from jaxqlp._base.compiling import is_tracing
 from jaxqlp._base.control_flow import rarely
@@ -41,11 +41,11 @@ def lowrank(
 ) -> QLP:
     """A rank-k approximation whose error is close to the truncated SVD's.
 
-    The arguments are those of `rqlp`. By default it samples about k / 4 + 6 more
-    columns, and iterates until it estimates the Frobenius error to be within 2% of the
-    best possible. At high rank a Gram matrix replaces that where it is accurate. Giving
-    p, power_iters or start fixes the number of iterations instead. They are shifted,
-    which makes them converge faster than `rqlp`'s on a flat spectrum.
+    The arguments are those of `rqlp`. By default it chooses p, and iterates until it
+    estimates the Frobenius error to be within 2% of the best possible. At high rank a
+    Gram matrix replaces that where it is accurate. Giving p, power_iters or start fixes
+    the number of iterations instead. They are shifted, which makes them converge faster
+    than `rqlp`'s on a flat spectrum.
 
     Returns:
         A `QLP` with exactly k columns, for A of shape (..., m, n).
@@ -79,6 +79,8 @@ def _settings(
 ) -> tuple[int, int]:
     """p, and the iterations that are fixed beforehand."""
     is_wide = width_is_cheaper(k, shape)
+    if is_automatic and is_small(shape):  # its time goes with ℓ², so iterate instead
+        return min(4 + k // 4, 6 + k // 8), 0
     if is_automatic:
         # With fewer than ten, the sketch too often nearly misses a direction, unseen.
         return max(6 + k // (2 if is_wide else 4), 10), 0
@@ -130,7 +132,7 @@ def _by_iteration(A: Products, omega: Sketch, k: int, to_tolerance: bool) -> Fac
     # With no spare column the shift would be taken from the wanted values.
     Y = sample(A, omega, shifted=omega.sampling.ell > k)
     if to_tolerance:
-        V, B = converged_basis(A, Y, k)
+        V, B = converged_basis(A, Y, k, fewest=2 if is_small(A.shape) else 1)
     else:
         V, _ = orthonormalise(Y)
         B = A.project(V)

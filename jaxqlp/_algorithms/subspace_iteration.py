@@ -78,19 +78,21 @@ class _Turn(NamedTuple):
     B: Array
 
 
-def converged_basis(A: Products, Y: Array, k: int) -> tuple[Array, Array]:
-    """An orthonormal V and VᴴA, after one to four iterations on the sample Y = A Ω."""
-    last, turns, count = _iterate(*lax.stop_gradient((A, Y)), k)
+def converged_basis(A: Products, Y: Array, k: int, fewest: int) -> tuple[Array, Array]:
+    """An orthonormal V and VᴴA, after `fewest` to four iterations on Y = A Ω."""
+    last, turns, count = _iterate(*lax.stop_gradient((A, Y)), k, fewest)
 
     def rule(inputs: tuple, _: tuple, tangents: tuple) -> tuple:
         return jax.jvp(
-            lambda A, Y: _replay(A, Y, *inputs[2:]), inputs[:2], tangents[:2]
+            lambda A, Y: _replay(A, Y, *inputs[2:], fewest), inputs[:2], tangents[:2]
         )[1]
 
     return attach(rule, (A, Y, last, turns, count), (last.Vt.T, last.B))
 
 
-def _iterate(A: Products, Y: Array, k: int) -> tuple[_Turn, list[_Turn], Array]:
+def _iterate(
+    A: Products, Y: Array, k: int, fewest: int
+) -> tuple[_Turn, list[_Turn], Array]:
     """The last turn, those that may precede it, and the number of iterations."""
     (m, ell), n = Y.shape, A.shape[1]
 
@@ -101,7 +103,7 @@ def _iterate(A: Products, Y: Array, k: int) -> tuple[_Turn, list[_Turn], Array]:
         found = Projection.of(V, turn.B)
         estimate, excess = estimate.after(R, found, i, n)
         is_far = excess * (1 + 3 / k) > _TOLERANCE  # a sum of few terms is noisy
-        goes_on &= (i == 0) | (is_far & (i < _MAX_ITERS))
+        goes_on &= (i < fewest) | (is_far & (i < _MAX_ITERS))
 
         def power_step(_: tuple) -> tuple:
             Y, alpha = found.power_step(A, shifted=True)
@@ -130,12 +132,12 @@ def _iterate(A: Products, Y: Array, k: int) -> tuple[_Turn, list[_Turn], Array]:
 
 
 def _replay(
-    A: Products, Y: Array, last: _Turn, turns: list[_Turn], count: Array
+    A: Products, Y: Array, last: _Turn, turns: list[_Turn], count: Array, fewest: int
 ) -> tuple[Array, Array]:
     """The same iteration, on known values. It only carries tangents.
 
     Reverse mode cannot follow a `while_loop`, and pays a pass over A for each branch
-    that it skips. So the usual single iteration has a branch to itself.
+    that it skips. So the usual number of iterations has a branch to itself.
     """
 
     def project(Y: Array, turn: _Turn) -> tuple[Array, Array]:
@@ -155,7 +157,11 @@ def _replay(
         Yt, _ = lax.scan(_recomputed(iterate_if_taken), Yt, steps)
         return project(Yt.T, last)
 
-    def one(Yt: Array) -> tuple[Array, Array]:
-        return project(iterate(turns[0], Yt).T, last)
+    def usual(Yt: Array) -> tuple[Array, Array]:
+        for turn in turns[:fewest]:
+            Yt = iterate(turn, Yt)
+        return project(Yt.T, last)
 
-    return lax.cond(anywhere(count > 1), _recomputed(several), _recomputed(one), Y.T)
+    return lax.cond(
+        anywhere(count > fewest), _recomputed(several), _recomputed(usual), Y.T
+    )

@@ -72,7 +72,7 @@ def test_long_plateaus_and_steep_spectra(k, n):
 
 @pytest.mark.parametrize(("k", "n"), [(10, 512), (40, 512), (40, 513)])
 def test_singular_values_are_as_good_as_documented(k, n):
-    for A, most in ((np.float32(data.camera()), 0.08), (normal((512, 512)), 0.11)):
+    for A, most in ((np.float32(data.camera()), 0.04), (normal((512, 512)), 0.1)):
         A = np.pad(A, [(0, 0), (0, n - 512)])
         ratios = (
             np.linalg.svdvals(jaxqlp.lowrank(KEY, A, k).L) / np.linalg.svdvals(A)[:k]

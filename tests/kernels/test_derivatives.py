@@ -89,10 +89,10 @@ def test_lowrank_with_its_further_iterations():
 
 def test_lowrank_of_a_batch_whose_members_stop_at_different_iterations():
     j = np.arange(36)
-    spectra = np.where(j < 26, 1 - j / 80, 0.01), 0.75**j
+    spectra = np.where(j < 17, 1 - j / 50, 0.01), 0.75**j
     batch = np.stack([with_spectrum(s, (40, 36), np.float64) for s in spectra])
-    once = jaxqlp.lowrank(KEY, batch, 8, p=10, power_iters=1).reconstruct()
-    plateau, steep = map(distance, jaxqlp.lowrank(KEY, batch, 8).reconstruct(), once)
+    twice = jaxqlp.lowrank(KEY, batch, 8, p=6, power_iters=2).reconstruct()
+    plateau, steep = map(distance, jaxqlp.lowrank(KEY, batch, 8).reconstruct(), twice)
     assert plateau > 1e-3 and steep < 1e-12
     check_to_second_order(lambda A: jaxqlp.lowrank(KEY, A, 8), batch, h=1e-7)
 
