@@ -33,7 +33,6 @@ from jaxqlp._operands.sketches import shrinkage
 _TOLERANCE = 0.02
 _MAX_ITERS = 4  # the worst plateaus that were simulated need this many
 _EDGE = 3  # columns that measure τ and ρ; one alone is too noisy
-_OUTSIDE = 0.8  # t_∞ over the least tᵢ. Row norms hide part of a plateau's slope.
 _ROUNDING = 32  # in eps ‖A‖_F; a single iteration can leave this much
 
 # Reverse mode would store a copy of A for each branch, and zeros for one not taken.
@@ -55,7 +54,9 @@ class _Estimate(NamedTuple):
         t = jnp.maximum(found.norms, eps**2) ** 2
         missed = jnp.diagonal(R).real[-_EDGE:] * found.scale
         rho = jnp.where(is_first, 0, missed * (self.divisors * found.scale))
-        gaps = jnp.maximum(t[:k] - (self.root_shift * found.scale) ** 2, t[:k] / 10)
+        # α is below half of every Ritz value, though a row may be shorter than that.
+        alpha = (self.root_shift * found.scale) ** 2
+        gaps = jnp.maximum(t[:k], 2 * alpha) - alpha
         factors = jnp.mean((rho[None] / gaps[:, None]) ** 2, axis=1)
         decay = jnp.where(is_first, 1, self.decay * jnp.minimum(factors, 1e4))
         first_tail = jnp.sqrt(jnp.mean(missed**2)) / shrinkage(n) / found.scale
@@ -63,9 +64,11 @@ class _Estimate(NamedTuple):
 
         tau = (tail * found.scale) ** 2
         tangents = tau * decay / (t[:k] * (ell - indices(k)).astype(t.dtype))
-        loss = jnp.sum((t[:k] - _OUTSIDE * jnp.min(t)) * (1 - 1 / (1 + tangents)))
+        # Until they near the Ritz values, row norms hide part of a plateau's slope.
+        outside = (1 - 0.2 / jnp.maximum(i**2, 1).astype(t.dtype)) * jnp.min(t)
+        loss = jnp.sum((t[:k] - outside) * (1 - 1 / (1 + tangents)))
         loss += jnp.where(i == 1, (_ROUNDING * eps) ** 2 * jnp.sum(t), 0)
-        is_exact = t[k] <= (4 * eps) ** 2 * jnp.max(t)
+        is_exact = t[k] <= jnp.where(i == 1, 4 * eps, _ROUNDING * eps) ** 2 * jnp.max(t)
         excess = jnp.where(is_exact, 0, loss / 2 / (tau + jnp.sum(t[k:])))
         return self._replace(tail=tail, decay=decay), excess
 
