@@ -86,9 +86,9 @@ def converged_basis(A: Products, Y: Array, k: int, fewest: int) -> tuple[Array, 
     last, turns, count = _iterate(*lax.stop_gradient((A, Y)), k, fewest)
 
     def rule(inputs: tuple, _: tuple, tangents: tuple) -> tuple:
-        return jax.jvp(
-            lambda A, Y: _replay(A, Y, *inputs[2:], fewest), inputs[:2], tangents[:2]
-        )[1]
+        A, Y, last, turns, count = inputs
+        replay = partial(_replay, last=last, turns=turns, count=count, fewest=fewest)
+        return jax.jvp(replay, (A, Y), tangents[:2])[1]
 
     return attach(rule, (A, Y, last, turns, count), (last.Vt.T, last.B))
 
