@@ -64,8 +64,7 @@ class _Estimate(NamedTuple):
 
         tau = (tail * found.scale) ** 2
         tangents = tau * decay / (t[:k] * (ell - indices(k)).astype(t.dtype))
-        # Until they near the Ritz values, row norms hide part of a plateau's slope.
-        outside = (1 - 0.2 / jnp.maximum(i**2, 1).astype(t.dtype)) * jnp.min(t)
+        outside = 0.8 * jnp.min(t)  # row norms hide part of a plateau's slope
         loss = jnp.sum((t[:k] - outside) * (1 - 1 / (1 + tangents)))
         loss += jnp.where(i == 1, (_ROUNDING * eps) ** 2 * jnp.sum(t), 0)
         is_exact = t[k] <= jnp.where(i == 1, 4 * eps, _ROUNDING * eps) ** 2 * jnp.max(t)
