@@ -13,8 +13,8 @@ from jaxqlp._algorithms.problem import Precision, Problem
 from jaxqlp._algorithms.range_finder import Sketch, sample
 from jaxqlp._algorithms.result import QLP
 from jaxqlp._base.checks import check_choice, check_count
-from jaxqlp._base.contraction import matmul
 from jaxqlp._base.control_flow import scan_blocks
+from jaxqlp._base.layouts import tall_product
 from jaxqlp._base.numerics import adjoint
 from jaxqlp._kernels.qlp import pivoted_qlp
 from jaxqlp._kernels.qr import Factors, orthonormalise_blocks
@@ -61,7 +61,7 @@ def _brqlp(A: Products, omega: Sketch, b: int, merge: bool) -> Factors:
     V = orthonormalise_blocks(Y, b, span_only=merge)  # 2, 4, 5. a scan over the blocks
     B = A.project(V)  # 6, 7. Bⱼ = Vⱼᴴ A needs no residual
     Q, L, P = pivoted_qlp(B) if merge else _blockwise_qlp(B, b)  # 8.
-    return matmul(V, Q), L, P  # 9 to 11.
+    return tall_product(V, Q), L, P  # 9 to 11.
 
 
 def _blockwise_qlp(B: Array, b: int) -> Factors:

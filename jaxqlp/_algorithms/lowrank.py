@@ -59,8 +59,10 @@ def lowrank(
     """
     key, A = check_key(key), as_operand(A)
     k = check_rank("k", k, A.shape[-2:])
-    is_automatic = p is None and power_iters is None and start is None
-    p, power_iters = _settings(k, A.shape[-2:], p, power_iters, is_automatic)
+    if is_automatic := p is None and power_iters is None and start is None:
+        p, power_iters = _oversampling(k, A.shape[-2:]), 0
+    else:
+        p, power_iters = _fixed_settings(k, A.shape[-2:], p, power_iters)
     problem = Problem.checked(key, A, k, p, power_iters, precision, sketch, start)
     if is_automatic:
         return _by_best_route(problem, problem.solve, k)
@@ -69,23 +71,22 @@ def lowrank(
 
 def leading_directions(key: Array, A: Array, k: int) -> Array:
     """`lowrank(key, A, k).P`, with less to compile and to run."""
-    p, power_iters = _settings(k, A.shape[-2:], None, None, True)
-    problem = Problem.checked(key, A, k, p, power_iters, "highest")
+    problem = Problem.checked(key, A, k, _oversampling(k, A.shape[-2:]), 0, "highest")
     return _by_best_route(problem, problem.solve_for_p, k)
 
 
-def _settings(
-    k: int, shape: tuple, p: Any, power_iters: Any, is_automatic: bool
-) -> tuple[int, int]:
-    """p, and the iterations that are fixed beforehand."""
-    is_wide = width_is_cheaper(k, shape)
-    if is_automatic and is_small(shape):  # its time goes with ℓ², so iterate instead
-        return min(4 + k // 4, 6 + k // 8), 0
-    if is_automatic:
-        # With fewer than ten, the sketch too often nearly misses a direction, unseen.
-        return max(6 + k // (2 if is_wide else 4), 10), 0
+def _oversampling(k: int, shape: tuple) -> int:
+    """p, for an iteration that stops by itself."""
+    if is_small(shape):  # its time goes with ℓ², so iterate instead
+        return min(4 + k // 4, 6 + k // 8)
+    # With fewer than ten, the sketch too often nearly misses a direction, unseen.
+    return max(6 + k // (2 if width_is_cheaper(k, shape) else 4), 10)
+
+
+def _fixed_settings(k: int, shape: tuple, p: Any, power_iters: Any) -> tuple[int, int]:
+    """p and the number of iterations, where either may be given."""
     # One wide iteration is about as accurate as two narrow.
-    usual = 1 if p is None and is_wide else 2
+    usual = 1 if p is None and width_is_cheaper(k, shape) else 2
     count = usual if power_iters is None else check_count("power_iters", power_iters, 0)
     p = 6 + (2 * k // 3 if count < 2 else k // 8) if p is None else p
     is_exact = k + check_count("p", p, 0) >= min(shape)

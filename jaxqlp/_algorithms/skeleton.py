@@ -12,10 +12,7 @@ from jaxqlp._base.contraction import matmul
 from jaxqlp._base.dispatch import run
 from jaxqlp._base.numerics import adjoint, divide_or_zero, noise_level, times
 from jaxqlp._base.scaling import column_norms, unit_scale
-from jaxqlp._kernels.qr import (
-    pivoted_qr,
-    pivoted_qr_of_tall,
-)
+from jaxqlp._kernels.qr import pivoted_qr
 from jaxqlp._kernels.triangular import triangular_inverse
 from jaxqlp._operands.conversion import as_operand
 from jaxqlp._operands.interface import Operand
@@ -43,8 +40,8 @@ class Span(NamedTuple):
     def of(cls, C: Array, is_new: Array, rtol: float = 0.0) -> "Span":
         """Leave out a column that is not new, or within an angle rtol of the rest."""
         lengths = column_norms(lax.stop_gradient(C))
-        Q, R, pivots = pivoted_qr_of_tall(
-            times(_divide_rows(C.T, lengths).T, is_new[None])
+        Q, R, pivots = pivoted_qr(
+            times(_divide_rows(C.T, lengths).T, is_new[None]), ties=False
         )
         triangle = R[:, pivots]
         diagonal = lax.stop_gradient(jnp.diagonal(triangle).real)

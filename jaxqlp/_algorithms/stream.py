@@ -20,6 +20,7 @@ from jaxqlp._base.checks import check_count, check_key, check_sides, sketch_widt
 from jaxqlp._base.contraction import matmul
 from jaxqlp._base.dispatch import Axes, run
 from jaxqlp._base.host_memory import on_device
+from jaxqlp._base.layouts import tall_product
 from jaxqlp._base.numerics import adjoint
 from jaxqlp._kernels.qlp import pivoted_qlp
 from jaxqlp._kernels.qr import Factors, least_squares, range_basis
@@ -165,4 +166,4 @@ def _qlp(stream: Stream) -> Factors:
     V = range_basis(stream.Y)
     B = least_squares(matmul(adjoint(stream.psi), V), adjoint(stream.Z))
     Q, L, P = pivoted_qlp(B)
-    return matmul(V, Q), L, P
+    return tall_product(V, Q), L, P

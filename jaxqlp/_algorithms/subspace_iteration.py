@@ -92,20 +92,30 @@ def converged_basis(A: Products, Y: Array, k: int, fewest: int) -> tuple[Array, 
     return attach(rule, (A, Y, last, turns, count), (last.Vt.T, last.B))
 
 
+class _State(NamedTuple):
+    i: Array
+    goes_on: Array
+    count: Array  # of iterations, which in a batch may stop short of i
+    Yt: Array
+    estimate: _Estimate
+    last: _Turn
+    turns: _Turn  # stacked; only a derivative reads them
+
+
 def _iterate(
     A: Products, Y: Array, k: int, fewest: int
 ) -> tuple[_Turn, list[_Turn], Array]:
     """The last turn, those that may precede it, and the number of iterations."""
     (m, ell), n = Y.shape, A.shape[1]
 
-    def take_turn(state: tuple) -> tuple:
-        i, goes_on, count, Yt, estimate, _, turns = state
-        V, R = orthonormalise(Yt.T, rough=i == 0)
+    def take_turn(state: _State) -> _State:
+        i = state.i
+        V, R = orthonormalise(state.Yt.T, rough=i == 0)
         turn = _Turn(V.T, R, A.project(V))
         found = Projection.of(V, turn.B)
-        estimate, excess = estimate.after(R, found, i, n)
+        estimate, excess = state.estimate.after(R, found, i, n)
         is_far = excess * (1 + 3 / k) > _TOLERANCE  # a sum of few terms is noisy
-        goes_on &= (i < fewest) | (is_far & (i < _MAX_ITERS))
+        goes_on = state.goes_on & ((i < fewest) | (is_far & (i < _MAX_ITERS)))
 
         def power_step(_: tuple) -> tuple:
             Y, alpha = found.power_step(A, shifted=True)
@@ -115,10 +125,10 @@ def _iterate(
             )
 
         # A member of a batch that is done keeps its Y, and so finds the same V again.
-        Yt, estimate = rarely(goes_on, power_step, (Yt, estimate))
-        turns = jax.tree.map(lambda stack, x: put(stack, i, x), turns, turn)
-        count += goes_on.astype(count.dtype)
-        return i + 1, goes_on, count, Yt, estimate, turn, turns
+        Yt, estimate = rarely(goes_on, power_step, (state.Yt, estimate))
+        turns = jax.tree.map(lambda stack, x: put(stack, i, x), state.turns, turn)
+        count = state.count + goes_on.astype(i.dtype)
+        return _State(i + 1, goes_on, count, Yt, estimate, turn, turns)
 
     def zeros(*shape: int) -> Array:
         return jnp.zeros_like(Y, shape=shape)
@@ -127,10 +137,10 @@ def _iterate(
     turns = _Turn(*(zeros(_MAX_ITERS + 1, *x.shape) for x in turn))
     estimate = _Estimate(*(zeros(*x).real for x in ((), (k,), (_EDGE,), ())))
     count = jnp.zeros_like(Y, jnp.int32, ())
-    state = jnp.int32(0), count == 0, count, Y.T, estimate, turn, turns
-    state = lax.while_loop(lambda state: anywhere(state[1]), take_turn, state)
-    _, _, count, _, _, last, turns = state
-    return last, [_Turn(*(x[i] for x in turns)) for i in range(_MAX_ITERS)], count
+    start = _State(jnp.int32(0), count == 0, count, Y.T, estimate, turn, turns)
+    end = lax.while_loop(lambda state: anywhere(state.goes_on), take_turn, start)
+    earlier = [_Turn(*(x[i] for x in end.turns)) for i in range(_MAX_ITERS)]
+    return end.last, earlier, end.count
 
 
 def _replay(

@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from jaxqlp._base.control_flow import anywhere
 from jaxqlp._base.numerics import indices, take
+from jaxqlp._base.slabs import PLAIN_SUM
 
 T = TypeVar("T")
 
@@ -53,7 +54,7 @@ def quiet_panel(dtype: np.dtype) -> int:
 
 def is_quiet_block(X: Array) -> bool:
     """Whether LAPACK's QR leaves those threads asleep, and has only short sums."""
-    return len(X) <= 512 and X.size <= (2304 if X.dtype.kind == "c" else 8192)
+    return len(X) <= PLAIN_SUM and X.size <= (2304 if X.dtype.kind == "c" else 8192)
 
 
 def _quiet_rotations(dtype: np.dtype) -> int:
@@ -63,7 +64,7 @@ def _quiet_rotations(dtype: np.dtype) -> int:
 
 def svd_disturbs(M: Array) -> bool:
     """Whether M's SVD wakes those threads, and is over long before they sleep."""
-    return _quiet_rotations(M.dtype) < len(M) <= 256
+    return _quiet_rotations(M.dtype) < len(M) <= 192
 
 
 def small_svd(M: Array) -> tuple[Array, Array, Array]:

@@ -270,8 +270,9 @@ def _lower(
             if rows < columns:
                 return _dithered(x, labels, lambda x: dot(x, y))
             return _dithered(y, labels.swapped(), lambda y: dot(x, y))
-        terms = max(lengths, default=1)
-        split = split_of_sum(terms, rows, columns, context.module_context, on_cpu)
+        terms, module = max(lengths, default=1), context.module_context
+        adds_rows = (labels.x if rows > columns else labels.y)[-1:] in labels.out
+        split = split_of_sum(terms, rows, columns, module, on_cpu, adds_rows)
         if split is None:
             return dot(x, y)
         return _in_runs(x, y, labels, precision, split, on_cpu)

@@ -4,6 +4,7 @@ They differ in speed by up to a half. The barriers stop XLA from folding neighbo
 transposes in, and so choosing a slower one.
 """
 
+import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqlp._base.backend import is_small
@@ -19,6 +20,10 @@ def times_block(
     A: Array, X: Array, precision: lax.Precision = lax.Precision.HIGHEST
 ) -> Array:
     """A X, for a thin X."""
+    width = X.shape[1]
+    if is_small(A.shape) and width % 16 > 8:  # a batch would take twice as long
+        padded = lax.optimization_barrier(jnp.pad(X, [(0, 0), (0, -width % 16)]))
+        return times_block(A, padded, precision)[:, :width]
     if A.shape[1] >= _LONG_AXIS or is_small(A.shape):
         return contract("mn,nj->mj", A, X, precision)
     Yt = contract("jn,mn->jm", lax.optimization_barrier(X.T), A, precision)

@@ -30,6 +30,14 @@ def noise_level(R: Array) -> float:
     return epsilon(R) * (16 + 4 * len(R) ** 0.5)
 
 
+def tie_level(x: Array) -> float:
+    """The relative gap between equal values that rounding moved by 100 eps each.
+
+    It covers their squares too.
+    """
+    return 512 * epsilon(x)
+
+
 def indices(n: int) -> Array:
     """0, …, n − 1 in int32, whether or not x64 is on."""
     return jnp.arange(n, dtype=jnp.int32)

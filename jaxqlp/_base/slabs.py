@@ -32,27 +32,30 @@ class SumSplit(NamedTuple):
 def is_dithered(terms: int, rows: int, columns: int) -> bool:
     """Whether a CPU should dither a rows×columns product, and not split its sum.
 
-    Splitting copies both operands, which can double the time of a lopsided product.
-    Dithering touches only the thin one.
+    Splitting copies both operands, which can double the time of a lopsided product,
+    and makes a small Gram matrix's products too short for two threads. Dithering
+    touches only the thin operand.
     """
-    return (
-        _is_wide(rows, columns)
-        and _is_lopsided(rows, columns)
-        and PLAIN_SUM < terms <= _DITHERED_SUM
-    )
+    if _is_lopsided(rows, columns):
+        return _is_wide(rows, columns) and PLAIN_SUM < terms <= _DITHERED_SUM
+    # Bases are made orthonormal by these, so their errors must stay smaller.
+    return 40 <= rows <= 512 and PLAIN_SUM < terms <= _DITHERED_SUM // 8
 
 
 def split_of_sum(
-    terms: int, rows: int, columns: int, module: Any, on_cpu: bool
+    terms: int, rows: int, columns: int, module: Any, on_cpu: bool, adds_rows: bool
 ) -> SumSplit | None:
-    """For a rows×columns product, in a module being lowered. None if it needs none."""
+    """For a rows×columns product, in a module being lowered. None if it needs none.
+
+    `adds_rows` says that the sum is not over the larger operand's last axis.
+    """
     thin, wide = sorted((rows, columns))
     slab = 2 ** (20 if on_cpu else 26) // max(wide, 1)
     if not on_cpu:
         plain = 2**16
         run = 1 if thin == 1 else SHORT_SUM if thin < 16 or wide < 96 else 2048
-    elif thin == 1:
-        plain, run = SHORT_SUM, 1
+    elif thin == 1:  # runs along the last axis would have to be transposed
+        plain, run = SHORT_SUM, SHORT_SUM if adds_rows and wide >= 16 else 1
     elif not _is_wide(rows, columns):
         plain, run = 192, SHORT_SUM
         slab = min(slab, SHORT_SUM * run)  # a tree over more runs is twice as slow

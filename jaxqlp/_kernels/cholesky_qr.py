@@ -89,7 +89,7 @@ def without_range(V: Array, rows: Array) -> tuple[Array, Array]:
 
     V's columns are orthonormal or zero.
     """
-    overlap = matmul(rows, V)
+    overlap = gram(rows, adjoint(V))
     return rows - matmul(overlap, adjoint(V)), jnp.sum(abs2(overlap), axis=1)
 
 

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqlp._base.contraction import gram
+from jaxqlp._base.contraction import contract, gram
 from jaxqlp._base.control_flow import rarely
 from jaxqlp._base.layouts import tall_product, times_block
 from jaxqlp._base.numerics import abs2, adjoint, epsilon, identity_like, times
@@ -18,7 +18,7 @@ def gram_route(A: Array, k: int) -> Factors:
     """Q, L and P; or zeros, if squaring would round away the values near the cut."""
     scale, is_wide = unit_scale(A), len(A) < A.shape[1]
     X = times(A, scale)
-    G = gram(X if is_wide else adjoint(X))
+    G = gram(X) if is_wide else contract("ba,bc->ac", X.conj(), X)
     # Some values beyond the cut must count too, or the error would be rounding's.
     enough = k + min(k / 8 + 1, (len(G) - k) / 2)
     is_accurate = _count_above_rounding(lax.stop_gradient(G)) > enough
@@ -38,7 +38,8 @@ def gram_route(A: Array, k: int) -> Factors:
 
 
 def _leading_eigenvectors(G: Array, k: int) -> Array:
-    values, U = jnp.linalg.eigh(lax.stop_gradient(G), symmetrize_input=False)
+    # G is its own adjoint, which is stored as LAPACK wants it. So too below.
+    values, U = jnp.linalg.eigh(adjoint(lax.stop_gradient(G)), symmetrize_input=False)
     U, sigma = U[:, ::-1], jnp.diag(values[::-1]).astype(G.dtype)
     fixed = SVD(U, sigma, U, jnp.ones_like(values[0]))
     return cut_after(G, fixed, k, noise=8 * epsilon(G)).U[:, :k]
@@ -53,6 +54,6 @@ def _count_above_rounding(G: Array) -> Array:
     shifts = jnp.where(tau == 0, 1, tau) * jnp.array([0.5**0.5, 2**0.5], tau.dtype)
     identities = jnp.stack([identity_like(G)] * 2)
     shifted = G[None] + times(identities, shifts[:, None, None])
-    L = lax.linalg.cholesky(shifted, symmetrize_input=False)
+    L = lax.linalg.cholesky(adjoint(shifted), symmetrize_input=False)
     low, high = jnp.diagonal(L, axis1=1, axis2=2).real
     return len(G) - 2 * jnp.sum(jnp.log2(high / low))

@@ -6,14 +6,14 @@ from jaxqlp._base.backend import for_platform, svd_disturbs
 from jaxqlp._base.contraction import matmul
 from jaxqlp._base.numerics import adjoint, indices, times
 from jaxqlp._kernels.purification import leading_part
-from jaxqlp._kernels.qr import Factors, pivoted_qr, pivoted_qr_of_tall
+from jaxqlp._kernels.qr import Factors, pivoted_qr
 from jaxqlp._kernels.svd import constant_svd, cut_after, grouped
 
 
 def pivoted_qlp(B: Array, k: int | None = None) -> Factors:
     """Two pivoted QRs (Algorithm 2.1, lines 5 to 7), the first stopped at k steps."""
     Q0, R0, _ = pivoted_qr(B, k)
-    Q1, R1, pivots = pivoted_qr_of_tall(adjoint(R0))
+    Q1, R1, pivots = pivoted_qr(adjoint(R0), ties=False)
     return Q0[:, pivots], adjoint(R1[:, pivots]), Q1
 
 

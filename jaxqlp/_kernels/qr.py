@@ -27,8 +27,8 @@ from jaxqlp._base.numerics import (
     abs2,
     adjoint,
     divide_or_zero,
-    epsilon,
     noise_level,
+    tie_level,
     times,
 )
 from jaxqlp._base.scaling import unit_scale
@@ -40,30 +40,25 @@ from jaxqlp._kernels.triangular import inverse_rule, triangular_inverse
 
 Factors = tuple[Array, Array, Array]
 
-_TIE = 400  # in eps, between two squared norms that may each be off by 100
 
+def pivoted_qr(
+    X: Array, k: int | None = None, rtol: Array | None = None, *, ties: bool = True
+) -> Factors:
+    """Householder QR with column pivoting, for k steps or until `rtol` is met.
 
-def pivoted_qr(X: Array, k: int | None = None, rtol: Array | None = None) -> Factors:
-    """Householder QR with column pivoting, for k steps or until `rtol` is met."""
+    Any square T with X = W T, W orthonormal, has X's pivots and triangle, so a tall X
+    goes through one. `ties` pays a product to give the first of equal columns its turn.
+    """
     (fixed, tolerance), k = lax.stop_gradient((X, rtol)), k or min(X.shape)
-    if is_long(*X.shape) and 2 * k >= X.shape[1] and not is_tiny(X.shape):
+    if is_long(*X.shape) and 2 * k >= X.shape[1] and not (ties and is_tiny(X.shape)):
+        W, T = _tall_qr(fixed)
         # By a product, equal columns stay equal. Rounding parts equal norms a little.
-        W, _ = _tall_qr(fixed)
-        core = matmul(adjoint(W), fixed)
-        Q, R, pivots = householder_qr(core, k, tolerance, tie=_TIE * epsilon(core))
+        T, tie = (matmul(adjoint(W), fixed), tie_level(T)) if ties else (T, 0)
+        Q, R, pivots = householder_qr(T, k, tolerance, tie=tie)
         factors = tall_product(W, Q), R, pivots
     else:
         factors = householder_qr(fixed, k, tolerance)
     return attach(partial(_qr_rule, stopped=rtol is not None), X, factors)
-
-
-def pivoted_qr_of_tall(X: Array) -> Factors:
-    """Any square T with X = W T, W orthonormal, has X's pivots and triangle."""
-    if not is_long(*X.shape):
-        return pivoted_qr(X)
-    W, T = _tall_qr(lax.stop_gradient(X))
-    Q, R, pivots = householder_qr(T, len(T))
-    return attach(_qr_rule, X, (tall_product(W, Q), R, pivots))
 
 
 def orthonormalise(
@@ -97,12 +92,12 @@ def orthonormalise_blocks(X: Array, b: int, span_only: bool) -> Array:
     With `span_only`, it is differentiated as `range_basis` is.
     """
 
-    def step(V: Array, block: Array, start: Array) -> tuple[Array, None]:
-        Vj, _ = cholesky_qr(block, partial(without_range, V))
-        return lax.dynamic_update_slice_in_dim(V.T, Vj.T, start, 0).T, None
+    def step(Vt: Array, block: Array, start: Array) -> tuple[Array, None]:
+        Vj, _ = cholesky_qr(block, partial(without_range, Vt.T))
+        return lax.dynamic_update_slice_in_dim(Vt, Vj.T, start, 0), None
 
     fixed = lax.stop_gradient(X)
-    V, _ = scan_blocks(step, jnp.zeros_like(fixed), fixed, b)
+    V = scan_blocks(step, jnp.zeros_like(fixed.T), fixed, b)[0].T
     factors = V, matmul(adjoint(V), fixed), None
     return attach(partial(_qr_rule, span_only=span_only), X, factors)[0]
 
@@ -144,22 +139,26 @@ def _qr_rule(
     triangle = times(R if pivots is None else R[:, pivots], scale)
     inverse, S = _inverses(triangle, is_pivoted=pivots is not None)
 
-    def on_pivots(Z: Array) -> Array:
-        return times(Z if pivots is None else Z[:, pivots], scale)
+    def solve(Z: Array, S: Array) -> Array:
+        """Z's pivot columns, times S."""
+        if pivots is not None and n == k:  # permute the small factor, not the tall one
+            # Steps not taken may repeat a pivot, but their rows are zero.
+            S = jnp.zeros_like(S).at[pivots].add(S)
+        elif pivots is not None:
+            Z = Z[:, pivots]
+        return matmul(times(Z, scale), S)
 
     dR = projected = matmul(adjoint(Q), dX)
-    turn = jnp.zeros_like(triangle)
+    turn, within = jnp.zeros_like(triangle), solve(projected, S)
     if not span_only:
-        C = matmul(on_pivots(projected), inverse)
+        C = within if S is inverse else solve(projected, inverse)
         lower = jnp.tril(C, -1) + jnp.diag(jnp.diagonal(C)) / 2
         turn = lower - adjoint(lower)
         dR -= matmul(turn, R)
     if m == k and not padded:  # Q is unitary, so its span cannot move
         dQ = matmul(Q, turn)
     else:
-        dQ = matmul(on_pivots(dX), S) + matmul(
-            Q, turn - matmul(on_pivots(projected), S)
-        )
+        dQ = solve(dX, S) + matmul(Q, turn - within)
 
     if k < min(m, n) or stopped:  # X is not Q R, and moving Q shows the remainder
         dR = projected + matmul(adjoint(dQ), X)
@@ -179,12 +178,13 @@ def _inverses(R: Array, is_pivoted: bool) -> tuple[Array, Array]:
     live = jnp.diagonal(fixed).real > noise
     block = live[:, None] & live[None]
     inverse = triangular_inverse(jnp.where(block, jnp.triu(fixed), identity))
-    S = inverse = jnp.where(block, inverse, 0)
-    if not is_pivoted:
-        is_regular = jnp.all(live[None] | (fixed == 0))
-        is_regular &= jnp.sum(abs2(inverse)) * noise**2 < 1
-        S = rarely(~is_regular, lambda _: _pseudo_inverse(fixed), inverse)
-    return attach(inverse_rule, R, inverse), attach(inverse_rule, R, S)
+    S = jnp.where(block, inverse, 0)
+    inverse = attach(inverse_rule, R, S)
+    if is_pivoted:
+        return inverse, inverse
+    is_regular = jnp.all(live[None] | (fixed == 0)) & (jnp.sum(abs2(S)) * noise**2 < 1)
+    S = rarely(~is_regular, lambda _: _pseudo_inverse(fixed), S)
+    return inverse, attach(inverse_rule, R, S)
 
 
 def _pseudo_inverse(R: Array) -> Array:

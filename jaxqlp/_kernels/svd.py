@@ -17,11 +17,8 @@ from jaxqlp._base.backend import small_svd
 from jaxqlp._base.contraction import matmul
 from jaxqlp._base.derivative_rules import attach, differentiated_by
 from jaxqlp._base.dispatch import varying_alike
-from jaxqlp._base.numerics import abs2, adjoint, epsilon, indices, noise_level, times
+from jaxqlp._base.numerics import abs2, adjoint, epsilon, indices, noise_level, tie_level, times
 from jaxqlp._base.scaling import unit_scale
-
-# In eps, and over twice the 100 by which rounding may move each of two equal entries.
-_TIE = 512
 
 
 class SVD(NamedTuple):
@@ -79,7 +76,7 @@ def _clusters(s: Array) -> Array:
 def peak_phases(X: Array) -> Array:
     """The phase of each column's largest entry, 1×n. Ties go to the first."""
     sizes = lax.stop_gradient(abs2(X))
-    threshold = (1 - _TIE * epsilon(X)) ** 2
+    threshold = (1 - tie_level(X)) ** 2
     is_peak = sizes >= threshold * jnp.max(sizes, axis=0, keepdims=True)
     first = lax.argmax(is_peak, 0, jnp.int32)[None]
     peaks = jnp.sum(

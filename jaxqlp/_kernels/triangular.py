@@ -12,7 +12,6 @@ from jax import Array, lax
 from jaxqlp._base.backend import for_platform, quiet_panel, rough_matmul
 from jaxqlp._base.contraction import matmul
 from jaxqlp._base.derivative_rules import differentiated_by
-from jaxqlp._base.layouts import adjoint_product
 from jaxqlp._base.numerics import adjoint, identity_like, indices, put, take
 
 
@@ -33,27 +32,29 @@ def _native_inverse(T: Array, lower: bool = False) -> Array:
 
 
 def _cholesky_by_panels(G: Array) -> tuple[Array, Array]:
-    """Eliminate on [G, I], which leaves [Lᴴ, L⁻¹]."""
+    """Eliminate on [G, I], which leaves [Lᴴ, L⁻¹].
+
+    The two share one square: as a panel of Lᴴ's columns leaves, L⁻¹'s take its place.
+    """
     ell = len(G)
     count = -(-ell // quiet_panel(G.dtype))
     width = -(-ell // count)
     size = count * width
-    identity = jnp.eye(size, dtype=G.dtype)
-    padded = lax.dynamic_update_slice(identity, G, (0, 0))
-    augmented = jnp.hstack([padded, identity])
+    padded = lax.dynamic_update_slice(jnp.eye(size, dtype=G.dtype), G, (0, 0))
 
-    def step(i: Array, done: Array) -> Array:
-        panel = partial(
-            lax.dynamic_slice_in_dim, start_index=i * width, slice_size=width
-        )
-        rows = panel(augmented) - adjoint_product(panel(done, axis=1), done)
-        _, inverse = _native_cholesky(panel(rows, axis=1))
-        return lax.dynamic_update_slice_in_dim(
-            done, matmul(inverse, rows), i * width, 0
-        )
+    def step(done: Array, first: Array) -> tuple[Array, Array]:
+        panel = partial(lax.dynamic_slice_in_dim, start_index=first, slice_size=width)
+        place = partial(lax.dynamic_update_slice_in_dim, start_index=first)
+        left = lax.optimization_barrier(adjoint(panel(done, axis=1)))
+        rows = jnp.where(indices(size)[None] < first, 0, panel(padded))
+        rows -= matmul(left, done)
+        L, inverse = _native_cholesky(panel(rows, axis=1))
+        rows = place(matmul(inverse, rows), inverse, axis=1)
+        done = place(done, jnp.zeros_like(left.T), axis=1)
+        return place(done, rows, axis=0), place(left, L, axis=1)
 
-    done = lax.fori_loop(0, count, step, jnp.zeros_like(augmented))
-    return jnp.tril(adjoint(done[:ell, :ell])), done[:ell, size : size + ell]
+    inverse, L = lax.scan(step, jnp.zeros_like(padded), width * indices(count))
+    return L.reshape(size, size)[:ell, :ell], inverse[:ell, :ell]
 
 
 def inverse_rule(_: Array, S: Array, dR: Array) -> Array:
