@@ -17,7 +17,15 @@ from jaxqlp._base.backend import small_svd
 from jaxqlp._base.contraction import matmul
 from jaxqlp._base.derivative_rules import attach, differentiated_by
 from jaxqlp._base.dispatch import varying_alike
-from jaxqlp._base.numerics import abs2, adjoint, epsilon, indices, noise_level, tie_level, times
+from jaxqlp._base.numerics import (
+    abs2,
+    adjoint,
+    epsilon,
+    indices,
+    noise_level,
+    tie_level,
+    times,
+)
 from jaxqlp._base.scaling import unit_scale
 
 

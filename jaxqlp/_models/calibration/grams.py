@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -79,6 +80,7 @@ class Totals(NamedTuple):
     gram: Array
     samples: Array
 
+    @partial(jax.jit, static_argnames="is_result")  # to be traced once per shape
     def with_rows(self, rows: Rows, is_result: bool) -> "Totals":
         """Count each piece's rows as samples of their own."""
         width = self.gram.shape[-1]

@@ -54,6 +54,7 @@ def loss_gradient(loss: Callable, outputs: list, signs: list) -> tuple[list, Arr
     return [jnp.where(is_noise, *pair) for pair in pairs], ~is_noise
 
 
+@jax.jit  # to be traced once per shape, as is the next
 def _signs(y: Array, marks: Array | None, seed: Array) -> Array:
     bits = scrambled(seed + lax.iota("uint32", y.size).reshape(y.shape))
     real, imaginary = (1 - 2 * ((bits >> i) & 1).astype("float32") for i in (31, 30))
@@ -66,6 +67,7 @@ def _signs(y: Array, marks: Array | None, seed: Array) -> Array:
     return jnp.zeros_like(y) + signs.astype(y.dtype)
 
 
+@jax.jit
 def _norm(arrays: list) -> Array:
     norms = [jnp.linalg.norm(abs(x).astype("float32").ravel()) for x in arrays]
     return jnp.linalg.norm(jnp.array(norms, "float32"))
