@@ -71,9 +71,13 @@ def main(arguments: list[str] | None = None) -> None:
             name: Entry(f"jaxqlp {name}", task, {"source": source, **shared})
             for name, source in sources.items()
         }
-        seconds = {name: x.seconds for name, x in harness.race(entries).items()}
+        # Another program's burst can mark a row, so a longer race has the last word.
+        for rounds in (options.rounds, 4 * options.rounds):
+            seconds = {n: x.seconds for n, x in harness.race(entries, rounds).items()}
+            if not (found := slowdown(seconds)) or not found[1]:
+                break
         verdict = ""
-        if found := slowdown(seconds):
+        if found:
             verdict = f"**{found[0]:.2f} slower**" if found[1] else f"{found[0]:.2f}"
             slower += found[1]
         times = (ms(seconds[name]) if name in seconds else "" for name in sources)

@@ -32,14 +32,14 @@ class SumSplit(NamedTuple):
 def is_dithered(terms: int, rows: int, columns: int) -> bool:
     """Whether a CPU should dither a rows×columns product, and not split its sum.
 
-    Splitting copies both operands, which can double the time of a lopsided product,
-    and makes a small Gram matrix's products too short for two threads. Dithering
-    touches only the thin operand.
+    Splitting copies both operands, which can double the time of a lopsided product.
+    Dithering touches only the thin one.
     """
-    if _is_lopsided(rows, columns):
-        return _is_wide(rows, columns) and PLAIN_SUM < terms <= _DITHERED_SUM
-    # Bases are made orthonormal by these, so their errors must stay smaller.
-    return 40 <= rows <= 512 and PLAIN_SUM < terms <= _DITHERED_SUM // 8
+    return (
+        _is_wide(rows, columns)
+        and _is_lopsided(rows, columns)
+        and PLAIN_SUM < terms <= _DITHERED_SUM
+    )
 
 
 def split_of_sum(
@@ -62,7 +62,7 @@ def split_of_sum(
     else:
         plain, run = PLAIN_SUM, 2 * SHORT_SUM
         if not _is_lopsided(rows, columns):  # a stack of runs would be transposed
-            slab = run
+            slab = run = PLAIN_SUM
     if terms <= plain or not thin:
         return None
     shards = math.gcd(terms, _device_count(module))
@@ -74,7 +74,7 @@ def split_of_sum(
 def _is_wide(rows: int, columns: int) -> bool:
     """Whether a CPU multiplies so fast in one piece that short runs would cost much."""
     thin, wide = sorted((rows, columns))
-    return thin > 1 and (columns >= 96 or (wide >= 96 and thin >= 16))
+    return thin >= 40 or (thin > 1 and columns >= 96) or (thin >= 16 and wide >= 96)
 
 
 def _is_lopsided(rows: int, columns: int) -> bool:

@@ -67,7 +67,15 @@ def dot_in_sequence(labels, x, y, precision):
 @pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex64])
 @pytest.mark.parametrize(
     ("terms", "a", "b"),
-    [(512, 16, 96), (4096, 97, 97), (2000, 16, 96), (2**16, 96, 16), (70_001, 16, 96)],
+    [
+        (512, 16, 96),
+        (4096, 97, 97),
+        (4096, 40, 40),
+        (4096, 1, 300),
+        (2000, 16, 96),
+        (2**16, 96, 16),
+        (70_001, 16, 96),
+    ],
 )
 def test_equal_terms_need_no_help_from_the_kernel(terms, a, b, dtype, monkeypatch):
     monkeypatch.setattr(contraction, "_dot", dot_in_sequence)
@@ -100,6 +108,8 @@ def test_no_long_reduction_is_left_to_the_kernel(a, b):
         ("kca,cbk->cab", dict(a=1, b=5, c=2, k=1001)),
         ("kbc,ack->ab", dict(a=1, b=5, c=2, k=1001)),
         ("bk,k->b", dict(b=1100, k=1001)),
+        ("k,kb->b", dict(b=1100, k=1001)),
+        ("ckb,kc->bc", dict(b=20, c=3, k=1001)),
         ("ak,kb->ab", dict(a=0, b=100, k=1001)),
     ],
 )
@@ -134,6 +144,13 @@ def test_a_gram_matrix_of_few_digits_is_exact():
 def test_power_iterations_on_equal_columns():
     A = np.float32(np.outer(normal(600), np.ones(4096)))
     assert_exact(optimised_jit(lambda A: jaxqlp.lowrank(KEY, A, 16))(A), A)
+
+
+@pytest.mark.parametrize("k", [35, 59, 120])
+@pytest.mark.parametrize("m", [512, 2048, 16384])
+def test_wide_bases_of_equal_rows(m, k):
+    A = np.float32(np.outer(np.ones(m), normal(300)))
+    assert_exact(optimised_jit(lambda A: jaxqlp.rqlp(KEY, A, k))(A), A)
 
 
 def test_cpqr_of_one_hot_rows():
