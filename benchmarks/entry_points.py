@@ -129,12 +129,12 @@ CASES = [
     *_on("photograph", "", _keyed("interpolative", 100), _keyed("cur", 100)),
     *_on("photograph", "", _keyed("adaptive_rqlp", 0.05, 128)),
     *_on("2000×2000 float64", "", _keyed("rqlp", 120)),
+    *_on("2000×2000 float64", "", _keyed("rqlp", 120, sketch="sparse")),
     *_on(
         "2048×1024",
         "",
         *(_keyed("lowrank", k) for k in (64, 512)),
         *(_keyed("rqlp", k) for k in (120, 400)),
-        _keyed("rqlp", 120, sketch="sparse"),
         *(_keyed(name, 120) for name in ("erqlp", "brqlp")),
         *(_pivoted(name, 120) for name in ("cpqr", "qlp")),
         _keyed("pca", 50),

@@ -71,6 +71,11 @@ class Projection(NamedTuple):
         """
         return jnp.maximum(self.norms, epsilon(self.B) ** 0.5)
 
+    @property
+    def rows(self) -> Array:
+        """B's, over their divisors."""
+        return times(self.B, 1 / self.divisors[:, None])
+
     def power_step(self, A: Products, shifted: bool) -> tuple[Array, Array]:
         """(A Aᴴ − αI) V, with each column scaled by its divisor; and α, in B's scale.
 
@@ -81,8 +86,7 @@ class Projection(NamedTuple):
         X. Feng, W. Yu, Y. Xie and J. Tang, "Algorithm 1043: faster randomized SVD with
         dynamic shifts" (2024).
         """
-        inverse = 1 / self.divisors
-        rows = times(self.B, inverse[:, None])
+        rows, inverse = self.rows, 1 / self.divisors
         Y = A @ adjoint(rows)
         if not shifted:
             return Y, jnp.zeros_like(self.scale)

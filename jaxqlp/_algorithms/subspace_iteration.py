@@ -15,6 +15,7 @@ where t_∞ is the level of the directions that take its place. It is zero if th
 optimum is itself rounding error.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -24,9 +25,9 @@ from jax import Array, lax
 
 from jaxqlp._algorithms.range_finder import Projection
 from jaxqlp._base.control_flow import anywhere, rarely
-from jaxqlp._base.derivative_rules import attach, known_value
-from jaxqlp._base.numerics import epsilon, indices, put
-from jaxqlp._kernels.qr import known_qr, orthonormalise
+from jaxqlp._base.derivative_rules import attach
+from jaxqlp._base.numerics import adjoint, epsilon, indices, put, take
+from jaxqlp._kernels.qr import orthonormalise, qr_tangents
 from jaxqlp._operands.products import Products
 from jaxqlp._operands.sketches import shrinkage
 
@@ -83,13 +84,8 @@ class _Turn(NamedTuple):
 def converged_basis(A: Products, Y: Array, k: int, fewest: int) -> tuple[Array, Array]:
     """An orthonormal V and VᴴA, after `fewest` to four iterations on Y = A Ω."""
     last, turns, count = _iterate(*lax.stop_gradient((A, Y)), k, fewest)
-
-    def rule(inputs: tuple, _: tuple, tangents: tuple) -> tuple:
-        A, Y, last, turns, count = inputs
-        replay = partial(_replay, last=last, turns=turns, count=count, fewest=fewest)
-        return jax.jvp(replay, (A, Y), tangents[:2])[1]
-
-    return attach(rule, (A, Y, last, turns, count), (last.Vt.T, last.B))
+    last, _ = attach(partial(_rule, fewest=fewest), (A, Y, count), (last, turns))
+    return last.Vt.T, last.B
 
 
 class _State(NamedTuple):
@@ -139,41 +135,71 @@ def _iterate(
     count = jnp.zeros_like(Y, jnp.int32, ())
     start = _State(jnp.int32(0), count == 0, count, Y.T, estimate, turn, turns)
     end = lax.while_loop(lambda state: anywhere(state.goes_on), take_turn, start)
-    earlier = [_Turn(*(x[i] for x in end.turns)) for i in range(_MAX_ITERS)]
-    return end.last, earlier, end.count
+    return end.last, _unstacked(end.turns)[:_MAX_ITERS], end.count
 
 
-def _replay(
-    A: Products, Y: Array, last: _Turn, turns: list[_Turn], count: Array, fewest: int
-) -> tuple[Array, Array]:
-    """The same iteration, on known values. It only carries tangents.
+def _unstacked(turns: _Turn) -> list[_Turn]:
+    return list(map(_Turn, *turns))
 
-    Reverse mode cannot follow a `while_loop`, and pays a pass over A for each branch
-    that it skips. So the usual number of iterations has a branch to itself.
-    """
 
-    def project(Y: Array, turn: _Turn) -> tuple[Array, Array]:
-        V, _ = known_qr(Y, turn.Vt.T, turn.R)
-        return V, known_value(A.project(V), turn.B)
+def _rule(inputs: tuple, outputs: tuple, tangents: tuple, fewest: int) -> tuple:
+    """Carry tangents through the known turns. Reverse mode cannot follow the loop."""
+    (A, _, count), (last, turns), (dA, dY, _) = inputs, outputs, tangents
+    branches = [
+        _recomputed(partial(_terms_in_da, A, dA, last, turns[:i]))
+        for i in range(fewest, _MAX_ITERS + 1)
+    ]
+    more = [anywhere(count > i).astype(jnp.int32) for i in range(fewest, _MAX_ITERS)]
+    in_B, in_Yt = lax.switch(sum(more), branches)
 
-    def iterate(turn: _Turn, Yt: Array) -> Array:
-        Y = Projection.of(*project(Yt.T, turn)).power_step(A, shifted=True)[0]
-        return known_value(Y.T, jnp.zeros_like(Yt))  # nothing reads it
+    def d_turn(turn: _Turn, dYt: Array, in_B: Array) -> _Turn:
+        dV, dR = qr_tangents(turn.Vt.T, turn.R, dYt.T)
+        dB = jax.jvp(A.for_tangents().project, (turn.Vt.T,), (dV,))[1]
+        return _Turn(dV.T, dR, dB + in_B)
 
-    def iterate_if_taken(Yt: Array, step: tuple) -> tuple[Array, None]:
+    def power_step(turn: _Turn) -> Array:
+        found = Projection.of(turn.Vt.T, turn.B)
+        return found.power_step(A.for_tangents(), shifted=True)[0].T
+
+    def iterate(dYt: Array, step: tuple) -> tuple[Array, _Turn]:
         i, turn = step
-        return rarely(i < count, partial(iterate, turn), Yt), None
+        moved = d_turn(turn, dYt, take(in_B, i + 1))
+        return jax.jvp(power_step, (turn,), (moved,))[1] + take(in_Yt, i), moved
 
-    def several(Yt: Array) -> tuple[Array, Array]:
-        steps = indices(_MAX_ITERS), jax.tree.map(lambda *x: jnp.stack(x), *turns)
-        Yt, _ = lax.scan(_recomputed(iterate_if_taken), Yt, steps)
-        return project(Yt.T, last)
+    def iterate_if_taken(dYt: Array, step: tuple) -> tuple[Array, _Turn]:
+        return rarely(step[0] < count, lambda _: iterate(dYt, step), (dYt, still))
 
-    def usual(Yt: Array) -> tuple[Array, Array]:
-        for turn in turns[:fewest]:
-            Yt = iterate(turn, Yt)
-        return project(Yt.T, last)
+    def through(step: Callable, dYt: Array, first: int, end: int) -> tuple:
+        stacked = jax.tree.map(lambda *x: jnp.stack(x), *turns[first:end])
+        dYt, moved = lax.scan(step, dYt, (indices(end)[first:], stacked))
+        return dYt, _unstacked(moved)
 
-    return lax.cond(
-        anywhere(count > fewest), _recomputed(several), _recomputed(usual), Y.T
-    )
+    def further(skipped: tuple) -> tuple:
+        return through(_recomputed(iterate_if_taken), skipped[0], fewest, _MAX_ITERS)
+
+    still = jax.tree.map(jnp.zeros_like, last)
+    dYt, usual = through(iterate, dY.T, 0, fewest)
+    skipped = dYt, [still] * (_MAX_ITERS - fewest)
+    dYt, later = rarely(count > fewest, _recomputed(further), skipped)
+    return d_turn(last, dYt, in_B[0]), usual + later
+
+
+def _terms_in_da(
+    A: Products, dA: Products, last: _Turn, taken: list[_Turn]
+) -> tuple[Array, Array]:
+    """What dA itself adds to each B, the last first, and to each Y after the sketch.
+
+    In reverse mode each product with dA writes an m×n array, so the turns share two.
+    """
+    Vt = jnp.vstack([turn.Vt for turn in (last, *taken)])
+    X = adjoint(jnp.vstack([Projection.of(Vt.T, B).rows for Vt, _, B in taken]))
+
+    def products(A: Products) -> tuple[Array, Array]:
+        A = A.for_tangents()
+        return A.project(Vt.T), (A @ X).T
+
+    def by_turn(Z: Array) -> Array:
+        Z = Z.reshape(-1, len(last.R), Z.shape[1])
+        return jnp.pad(Z, [(0, _MAX_ITERS - len(taken)), (0, 0), (0, 0)])
+
+    return jax.tree.map(by_turn, jax.jvp(products, (A,), (dA,))[1])

@@ -45,11 +45,6 @@ def differentiated_by(rule: Rule) -> Callable[[Callable], Callable]:
     return decorate
 
 
-def known_value(expression: Any, value: Any) -> Any:
-    """`value`, with the derivative of an `expression` that is then never computed."""
-    return attach(lambda _, __, tangent: tangent, expression, value)
-
-
 def _outputs(*leaves: Any, count: int, **_: Any) -> list:
     return list(leaves[count:])
 

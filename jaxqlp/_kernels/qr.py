@@ -86,6 +86,11 @@ def known_qr(X: Array, Q: Array, R: Array | None = None) -> tuple[Array, Array]:
     return attach(partial(_qr_rule, padded=True), X, (Q, R, None))[:2]
 
 
+def qr_tangents(Q: Array, R: Array, dX: Array) -> tuple[Array, Array]:
+    """dQ and dR, for a caller whose own rule gives Q and R their derivatives."""
+    return _qr_rule(matmul(Q, R), (Q, R, None), dX)[:2]
+
+
 def orthonormalise_blocks(X: Array, b: int, span_only: bool) -> Array:
     """An orthonormal basis of X, built and reorthogonalised b columns at a time.
 

@@ -75,6 +75,11 @@ class Products:
         """Bring a factor of the products back to A's own scale."""
         return L if self.gain is None else times(L, 1 / self.gain)
 
+    def for_tangents(self) -> "Products":
+        """Itself, for a `jvp` whose values are not read. A constant costs nothing."""
+        children, static = self.tree_flatten()
+        return _TangentProducts.tree_unflatten(static, children)
+
     def _product(self, method: Callable[..., Array], X: Array, *rest: Array) -> Array:
         multiply = partial(method, precision=self.precision)
         if self.gain is None:
@@ -96,6 +101,13 @@ class Products:
         else:
             product = amplified()
         return attach(rule, (gain, self.operand, X, *rest), product)
+
+
+class _TangentProducts(Products):
+    def _product(self, method: Callable[..., Array], X: Array, *rest: Array) -> Array:
+        product = method(self.operand, X, *rest, precision=self.precision)
+        gain = lax.stop_gradient(self.gain)
+        return product if gain is None else times(product, gain)
 
 
 def _times_sparse(operand: Operand, *omega: Array, precision: lax.Precision) -> Array:

@@ -101,6 +101,11 @@ class Totals(NamedTuple):
             return gram_of(lax.collapse(own, 0, 2))
 
         counts = jnp.any(Z != 0, axis=-1).sum(-1, dtype=self.samples.dtype)
+        if (
+            len(self.gram) == 1
+        ):  # the usual case needs no scatter, which compiles slowly
+            whole = gram_of(lax.collapse(Z, 0, 2))
+            return Totals(self.gram + whole[None], self.samples + counts.sum())
         samples = self.samples.at[layers].add(counts)
         if len(layers) <= len(self.gram):
             return Totals(self.gram.at[layers].add(gram_of(Z)), samples)
