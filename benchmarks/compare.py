@@ -69,7 +69,8 @@ def main(arguments: list[str] | None = None) -> None:
         shared = {"index": index, "path": INPUTS[CASES[index].input]()}
         entries = {
             name: Entry(f"jaxqlp {name}", task, {"source": source, **shared})
-            for name, source in sources.items()
+            # The second process of this checkout then finds its program compiled.
+            for name, source in ({HERE[0]: ROOT} | sources).items()
         }
         # Another program's burst can mark a row, so a longer race has the last word.
         for rounds in (options.rounds, 4 * options.rounds):
