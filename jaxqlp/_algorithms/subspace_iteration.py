@@ -91,7 +91,7 @@ def converged_basis(A: Products, Y: Array, k: int, fewest: int) -> tuple[Array, 
 class _State(NamedTuple):
     i: Array
     goes_on: Array
-    count: Array  # of iterations, which in a batch may stop short of i
+    iterations: Array  # which in a batch may stop short of i
     Yt: Array
     estimate: _Estimate
     last: _Turn
@@ -123,7 +123,7 @@ def _iterate(
         # A member of a batch that is done keeps its Y, and so finds the same V again.
         Yt, estimate = rarely(goes_on, power_step, (state.Yt, estimate))
         turns = jax.tree.map(lambda stack, x: put(stack, i, x), state.turns, turn)
-        count = state.count + goes_on.astype(i.dtype)
+        count = state.iterations + goes_on.astype(i.dtype)
         return _State(i + 1, goes_on, count, Yt, estimate, turn, turns)
 
     def zeros(*shape: int) -> Array:
@@ -135,7 +135,7 @@ def _iterate(
     count = jnp.zeros_like(Y, jnp.int32, ())
     start = _State(jnp.int32(0), count == 0, count, Y.T, estimate, turn, turns)
     end = lax.while_loop(lambda state: anywhere(state.goes_on), take_turn, start)
-    return end.last, _unstacked(end.turns)[:_MAX_ITERS], end.count
+    return end.last, _unstacked(end.turns)[:_MAX_ITERS], end.iterations
 
 
 def _unstacked(turns: _Turn) -> list[_Turn]:

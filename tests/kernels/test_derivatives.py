@@ -97,6 +97,17 @@ def test_lowrank_of_a_batch_whose_members_stop_at_different_iterations():
     check_to_second_order(lambda A: jaxqlp.lowrank(KEY, A, 8), batch, h=1e-7)
 
 
+@pytest.mark.parametrize("scale", [1.0, 2.0**-400])
+def test_lowrank_of_a_large_matrix_that_stops_after_one_iteration(scale):
+    A = with_spectrum(1 / np.arange(1.0, 501), (530, 500), np.float64)
+
+    def product(A, **options):
+        return jaxqlp.lowrank(KEY, scale * A, 4, **options).reconstruct() / scale
+
+    assert distance(product(A), product(A, p=10, power_iters=1)) < 1e-12
+    check_to_second_order(product, A, h=1e-8)
+
+
 def test_long_rows_take_another_path():
     check_to_second_order(jaxqlp.qlp, normal((4, 300), np.float64))
 
