@@ -22,6 +22,7 @@ from jaxqlp._base.host_memory import reads_before_returning
 from jaxqlp._base.numerics import adjoint, times
 from jaxqlp._base.serialization import register
 from jaxqlp._base.trees import flatten, group_by
+from jaxqlp._operands.dense import Adjoint, Dense
 
 try:
     import optax
@@ -235,7 +236,7 @@ def _refresh_if(
 def _leading_subspace(key: Array, gradient: Array, old: Array) -> Array:
     """The singular vectors of the gradient's longer side, signed to match the old."""
     rank = old.shape[1]
-    A = adjoint(gradient) if len(gradient) >= gradient.shape[1] else gradient
+    A = Adjoint(Dense(gradient)) if len(gradient) >= gradient.shape[1] else gradient
     f = rqlp(key, A, rank, max(10, rank // 4), power_iters=1, start=old)
     new = adjoint(f.svd()[2][:rank])
     # The base optimiser's momentum is in the old basis, and a flip would reverse it.

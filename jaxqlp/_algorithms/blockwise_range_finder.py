@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqlp._base.contraction import matmul
-from jaxqlp._base.numerics import adjoint, indices, take
+from jaxqlp._base.numerics import adjoint, indices, take, times
 from jaxqlp._kernels.cholesky_qr import cholesky_qr, without_range
 from jaxqlp._kernels.qr import known_qr
 from jaxqlp._operands.products import Products
@@ -82,15 +82,23 @@ class Grower:
     def factors(self, state: Growth, w: int) -> tuple[Array, Array, Array]:
         """V, T and W, cut to w columns, as differentiable functions of A.
 
-        The products here only carry tangents: the compiler drops their values.
+        The products with A only carry tangents: the compiler drops their values. Each
+        half-step's triangle follows from the next one's, as VᴴA W = (AᴴV)ᴴ W.
         """
         blocks = jax.vmap(self._sketch, out_axes=1)(self.b * indices(w // self.b))
         W = blocks.reshape(-1, w)
+        is_used = jnp.any(state.left[0, :w] != 0, axis=1)
+        bases = [times(W, is_used[None])]
+        for left, right in zip(state.left, state.right, strict=True):
+            bases += adjoint(left[:w]), adjoint(right[:w])
+        triangles = [state.T[:w, :w]]
+        for after, before in zip(bases[:1:-1], bases[-3::-1], strict=True):
+            triangles.append(
+                matmul(adjoint(triangles[-1]), matmul(adjoint(after), before))
+            )
         for i in range(self.steps):
-            left, right = adjoint(state.left[i, :w]), adjoint(state.right[i, :w])
-            V, _ = known_qr(self.A @ W, left)
-            known = state.T[:w, :w] if i == self.steps - 1 else None
-            W, T = known_qr(self.A.adjoint_times(V), right, known)
+            V, _ = known_qr(self.A @ W, bases[2 * i + 1], triangles.pop())
+            W, T = known_qr(self.A.adjoint_times(V), bases[2 * i + 2], triangles.pop())
         return V, T, W
 
     def at_width(self, width: Array, function: Callable[[int], T]) -> T:

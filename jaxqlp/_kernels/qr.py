@@ -79,10 +79,8 @@ def range_basis(X: Array, rough: bool = False, rowwise: bool = False) -> Array:
     return attach(partial(_qr_rule, span_only=True), X, factors)[0]
 
 
-def known_qr(X: Array, Q: Array, R: Array | None = None) -> tuple[Array, Array]:
+def known_qr(X: Array, Q: Array, R: Array) -> tuple[Array, Array]:
     """Give Q and R, found elsewhere and perhaps padded with zeros, derivatives in X."""
-    if R is None:  # X's columns beside the padding take no part
-        R = times(matmul(adjoint(Q), lax.stop_gradient(X)), jnp.any(Q != 0, 0)[None])
     return attach(partial(_qr_rule, padded=True), X, (Q, R, None))[:2]
 
 

@@ -8,10 +8,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqlp._base.backend import largest
-from jaxqlp._base.contraction import column_means
+from jaxqlp._base.contraction import column_means, matmul
 from jaxqlp._base.control_flow import rarely
 from jaxqlp._base.dispatch import Axes
 from jaxqlp._base.layouts import adjoint_times_block, times_block
+from jaxqlp._base.numerics import take, times
 from jaxqlp._base.scaling import column_norms
 from jaxqlp._operands.host_arrays import (
     has_long_integers,
@@ -75,17 +76,48 @@ class Dense(Operand):
         base = self.entries[0]
         return Dense(self.minus(base)), base
 
-    def _shifted(self) -> tuple["Dense", Array]:
+    def _shifted(self, shares: Array | None = None) -> tuple["Dense", Array]:
         # Measured from one row, the mean of a constant column is that constant exactly.
         A = lax.stop_gradient(self.entries)
-        shift = A[:1] + column_means(A - A[:1])
+        if shares is None:
+            shift = A[:1] + column_means(A - A[:1])
+        else:
+            shares = lax.stop_gradient(shares)
+            row = take(A, lax.argmax(shares, 0, np.int32))[None]
+            shift = row + matmul(shares[None].astype(A.dtype), A - row)
         return Dense(self.entries - shift), shift[0]
 
-    def _column_norms(self) -> Array:
-        return column_norms(self.entries)
+    def _column_norms(self, roots: Array | None = None) -> Array:
+        A = self.entries
+        return column_norms(A if roots is None else times(A, roots[:, None]))
 
     def _public_form(self) -> Any:
         return self.array
 
     def _axes(self) -> Axes:
         return Axes.of(self.array)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Adjoint(Operand):
+    """An array's conjugate transpose, which is not formed: that copy is slow."""
+
+    matrix: Dense
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.matrix.shape[::-1]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.matrix.dtype
+
+    def _times(self, X: Array, precision: lax.Precision) -> Array:
+        return self.matrix._adjoint_times(X, precision)
+
+    def _adjoint_times(self, Y: Array, precision: lax.Precision) -> Array:
+        return self.matrix._times(Y, precision)
+
+    def _is_below(self, bound: float) -> Array:
+        return self.matrix._is_below(bound)

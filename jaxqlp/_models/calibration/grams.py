@@ -101,9 +101,7 @@ class Totals(NamedTuple):
             return gram_of(lax.collapse(own, 0, 2))
 
         counts = jnp.any(Z != 0, axis=-1).sum(-1, dtype=self.samples.dtype)
-        if (
-            len(self.gram) == 1
-        ):  # the usual case needs no scatter, which compiles slowly
+        if len(self.gram) == 1:  # the usual case; a scatter would compile slowly
             whole = gram_of(lax.collapse(Z, 0, 2))
             return Totals(self.gram + whole[None], self.samples + counts.sum())
         samples = self.samples.at[layers].add(counts)

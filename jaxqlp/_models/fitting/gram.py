@@ -35,13 +35,18 @@ class Gram(NamedTuple):
         return f.l_values, f.P
 
 
+def probe_count(rank: int, n: int) -> int | None:
+    """How many probes show the tail beyond a rank; None if I is nearly as cheap."""
+    count = 3 * rank // 2 + _SPARE_PROBES
+    return None if n <= _SMALL or count >= n else count
+
+
 def probes(key: Array, rank: int, n: int, dtype: Any) -> Array | None:
-    """Ω with n rows and E[Ω Ωᴴ] = I; or None for I, if that is nearly as cheap.
+    """Ω with n rows and E[Ω Ωᴴ] = I; or None for I.
 
     Ωᴴ C Ω has about C's trace, and within a factor of three its tail beyond the rank.
     """
-    count = 3 * rank // 2 + _SPARE_PROBES
-    if n <= _SMALL or count >= n:
+    if (count := probe_count(rank, n)) is None:
         return None
     signs = jax.random.rademacher(key, (n, count), "int8")
     return signs.astype(dtype) / count**0.5

@@ -16,6 +16,7 @@ class Whitened(NamedTuple):
     root: Array | None = None  # R, lower triangular; None for the identity
     size: Any = 1.0  # the factor that the target's norm was divided by
     share: Any = 1.0  # of the target's squared norm that a tolerance refers to
+    sample: Array | None = None  # an operator target times standard normal columns
 
 
 class Objective:

@@ -11,9 +11,10 @@ from jaxqlp._base.layouts import adjoint_times_block, times_block
 from jaxqlp._base.numerics import abs2, adjoint, divide_or_zero, times
 from jaxqlp._base.scaling import unit_scale
 from jaxqlp._models.fitting.damping import rank_within, tail_sums
-from jaxqlp._models.fitting.gram import probes, times_probes
+from jaxqlp._models.fitting.gram import probe_count
 from jaxqlp._models.fitting.objective import Objective, Whitened
 from jaxqlp._operands.matrix_free import Operator
+from jaxqlp._operands.sketches import gaussian
 
 # Noise with this share of the inputs' energy is always added. It decides the
 # directions that the samples leave open, and hardly moves the rest.
@@ -26,8 +27,13 @@ class OnSamples(Objective):
     def __init__(self, W: Array, X: Array, key: Array, rank: int) -> None:
         X = X.reshape(-1, len(W)).astype(W.dtype)
         self.X, self.W = X, W = times(X, unit_scale(X)), times(W, unit_scale(W))
-        mixed = times_probes(W, probes(key, rank, W.shape[1], W.dtype))
-        Y = times_block(X, mixed)
+        self.probed: tuple[Array, Array] | None = None  # the fit's first sketch too
+        if (count := probe_count(rank, W.shape[1])) is None:
+            Y = times_block(X, W)
+        else:
+            mixed = times_block(W, gaussian(key, W.shape[1], count).astype(W.dtype))
+            self.probed = times_block(X, mixed), mixed
+            Y = self.probed[0] / count**0.5
         self.sketch = (
             matmul(adjoint(Y), Y) if len(Y) > len(Y.T) else matmul(Y, adjoint(Y))
         )
@@ -41,7 +47,8 @@ class OnSamples(Objective):
         """A tolerance is for the samples alone."""
         noise = jnp.maximum(damping * self.equal, self.least)
         share = jnp.where(self.is_seen, self.equal / (self.equal + noise), 1)
-        return Whitened(_outputs(self.W, self.X, noise), share=share)
+        sample = _stacked(*self.probed, jnp.sqrt(noise)) if self.probed else None
+        return Whitened(_outputs(self.W, self.X, noise), share=share, sample=sample)
 
     def needed(
         self, rtol: Array, directions: Array, duals: Array, enough: Any
@@ -51,13 +58,16 @@ class OnSamples(Objective):
         return jnp.where(self.is_seen, needed, enough)
 
 
+def _stacked(outputs: Array, product: Array, deviation: Array) -> Array:
+    return jnp.vstack([outputs, times(product, deviation)])
+
+
 def _outputs(W: Array, X: Array, noise: Array) -> Operator:
     """[X W; √noise W], never formed."""
 
     def matmat(W: Array, X: Array, deviation: Array, block: Array) -> Array:
         product = times_block(W, block)
-        outputs = times_block(X, product)
-        return jnp.vstack([outputs, times(product, deviation)])
+        return _stacked(times_block(X, product), product, deviation)
 
     def rmatmat(W: Array, X: Array, deviation: Array, block: Array) -> Array:
         top, bottom = jnp.split(block, [len(X)])
