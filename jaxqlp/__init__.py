@@ -16,6 +16,8 @@ from jaxqlp._algorithms.pivoted import CPQR, cpqr, qlp
 from jaxqlp._algorithms.principal_components import PrincipalComponents
 from jaxqlp._algorithms.result import QLP
 from jaxqlp._algorithms.rqlp import rqlp
+from jaxqlp._algorithms.solvers.eigsh import Eigenpairs, eigsh
+from jaxqlp._algorithms.solvers.svds import SingularTriplets, svds
 from jaxqlp._algorithms.stream import Stream
 from jaxqlp._base.public_names import publish as _publish
 from jaxqlp._models.calibration.calibrate import calibrate
@@ -40,12 +42,14 @@ __all__ = [
     "QLP",
     "AdaptiveQLP",
     "CorrectedWeight",
+    "Eigenpairs",
     "FactoredWeight",
     "Interpolative",
     "LowRank",
     "Operator",
     "PrincipalComponents",
     "Quantized",
+    "SingularTriplets",
     "Stream",
     "WeightUse",
     "adaptive_rqlp",
@@ -56,6 +60,7 @@ __all__ = [
     "cpqr",
     "cur",
     "decompress",
+    "eigsh",
     "erqlp",
     "estimate_error",
     "factored",
@@ -71,6 +76,7 @@ __all__ = [
     "rqlp",
     "save",
     "summary",
+    "svds",
 ]
 _publish(import_module(__name__))
 

@@ -26,11 +26,10 @@ except ModuleNotFoundError as error:
 __all__ = ["PCA"]
 
 _ACCEPTED = {"accept_sparse": ("csr", "csc", "coo"), "dtype": (np.float64, np.float32)}
-_EXACT_SOLVERS = ("full", "covariance_eigh")
 _CHOICES = {
     "copy": (False, True),
     "whiten": (False, True),
-    "svd_solver": ("auto", "randomized", "arpack", *_EXACT_SOLVERS),
+    "svd_solver": ("auto", "randomized", "arpack", "full", "covariance_eigh"),
     "power_iteration_normalizer": ("auto", "QR", "LU", "none"),
 }
 _BLOCK = 2**18  # entries of X that are copied at a time
@@ -50,9 +49,10 @@ class PCA(decomposition.PCA):
         copy: has no effect, since X is never overwritten.
         whiten: scale the scores to unit variance. A component whose scores are only
             rounding error gets scores of zero.
-        svd_solver: "full" and "covariance_eigh" sample every direction of a dense X,
-            which is exact. Otherwise the solver is `pca`'s randomized one.
-        tol: has no effect.
+        svd_solver: "arpack" iterates to `tol`, and "full" to rounding error.
+            "covariance_eigh" samples every direction of a dense X, which is exact.
+            Otherwise the solver is `pca`'s randomized one.
+        tol: `pca`'s `rtol`, for "arpack". Zero asks for all that rounding allows.
         n_oversamples: `pca`'s `p`, or "auto" for its default.
         iterated_power: `pca`'s `power_iters`, or "auto" for its default.
         power_iteration_normalizer: has no effect.
@@ -149,13 +149,24 @@ class PCA(decomposition.PCA):
         wanted, limit = self.n_components, min(X.shape)
         key = jax.random.key(check_random_state(self.random_state).randint(2**31 - 1))
         p, power_iters = self._count("n_oversamples"), self._count("iterated_power")
-        if self.svd_solver in _EXACT_SOLVERS and isinstance(X, np.ndarray):
+        is_dense, solver = isinstance(X, np.ndarray), self.svd_solver
+        if solver in ("arpack", "full", "covariance_eigh") and is_dense:
             p, power_iters = limit, 0
 
-        def solve(k: int) -> Any:
+        def fit(k: int, **options: Any) -> Any:
             with jax.enable_x64(X.dtype == np.float64):
-                result = jaxqlp.pca(key, X, k, p=p, power_iters=power_iters)
-                return jax.tree.map(np.array, result)
+                return jax.tree.map(np.array, jaxqlp.pca(key, X, k, **options))
+
+        def solve(k: int) -> Any:
+            if solver in ("arpack", "full"):
+                result = fit(k, rtol=self.tol if solver == "arpack" else 0.0)
+                # A tolerance is relative to σ₁. Sampling is better far below that.
+                values, eps = result.singular_values, np.finfo(X.dtype).eps
+                if values[-1] >= values[0] * (
+                    eps ** (1 / 3) if is_dense else 1e3 * eps
+                ):
+                    return result
+            return fit(k, p=p, power_iters=power_iters)
 
         if wanted is None:
             return solve(limit), limit

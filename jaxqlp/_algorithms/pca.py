@@ -1,24 +1,30 @@
-"""Principal component analysis, by shifted power iteration on the centred data."""
+"""Principal component analysis, by shifted power iteration or to a tolerance."""
 
+import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxqlp._algorithms.column_lengths import estimated_norm, length, measured_lengths
 from jaxqlp._algorithms.principal_components import PrincipalComponents
 from jaxqlp._algorithms.range_finder import Sampling, Sketch, sample
 from jaxqlp._algorithms.result import QLP
+from jaxqlp._algorithms.solvers.problems import Singular
+from jaxqlp._algorithms.solvers.subspace import Stopping, leading_subspace
 from jaxqlp._base.checks import check_choice, check_count, check_key, check_rank
 from jaxqlp._base.contraction import matmul
 from jaxqlp._base.dispatch import run
-from jaxqlp._base.numerics import adjoint, divide_or_zero, epsilon
+from jaxqlp._base.numerics import adjoint, divide_or_zero, epsilon, safe_sqrt
 from jaxqlp._kernels.qr import orthonormalise, range_basis
 from jaxqlp._operands.centered import Centered, as_centered
+from jaxqlp._operands.conversion import as_operand, unrounded_operand
 from jaxqlp._operands.labels import remember_columns
-from jaxqlp._operands.origin import measure
+from jaxqlp._operands.origin import Origin, measure
 from jaxqlp._operands.products import Products
+from jaxqlp._operands.weighted import Weighted, check_weights
 
 _LAYOUT = PrincipalComponents._make((".n", "m.", ".", ".", ".", "n", "n", "n"))
 # An operator with more features than this has its total variance estimated.
@@ -42,6 +48,9 @@ def pca(
     scale: bool = False,
     p: int | None = None,
     power_iters: int | None = None,
+    center: bool = True,
+    weights: ArrayLike | None = None,
+    rtol: ArrayLike | None = None,
 ) -> PrincipalComponents:
     """The leading k principal components, with scikit-learn's meanings and signs.
 
@@ -54,6 +63,14 @@ def pca(
             does. A constant column is left alone.
         p: how many directions to sample beyond k.
         power_iters: each reads X twice more. Fewer are faster, and less accurate.
+        center: subtract each column's mean. If not, `mean` is zero, and variances are
+            measured about zero.
+        weights: (samples,) or (..., samples), non-negative. Whole numbers give what
+            repeating the rows gives. If they sum to less than two, they are taken for
+            probabilities, and variances are over their sum.
+        rtol: iterate as `svds` does, until the residuals are this small beside the
+            largest singular value. Zero asks for all that rounding allows. It replaces
+            p and power_iters.
 
     Returns:
         A `PrincipalComponents`, with components (..., k, features) and scores
@@ -67,7 +84,13 @@ def pca(
         >>> result.explained_variance_ratio.round(3).tolist()
         [1.0]
     """
-    key, C = check_key(key), as_centered("X", X)
+    key, table = check_key(key), unrounded_operand("X", X)
+    center, scale = (
+        bool(check_choice(name, flag, (False, True)))
+        for name, flag in (("center", center), ("scale", scale))
+    )
+    weights = None if weights is None else check_weights(weights, table.shape)
+    C = as_centered("X", table, weights) if center else Centered(as_operand(table, "X"))
     *batch, m, n = C.shape
     if m < 2:
         raise ValueError(
@@ -75,16 +98,21 @@ def pca(
             "Samples are rows."
         )
     k = check_rank("k", k, (m, n))
+    if rtol is not None and (p is not None or power_iters is not None):
+        raise ValueError(
+            "rtol decides how long to iterate, so pass it without p and power_iters."
+        )
     p, power_iters = _settings(k, (m, n), p, power_iters)
     result = run(
         _pca,
-        (C._arranged(),),
-        (key,),
+        (C._arranged(), weights),
+        (key, None if rtol is None else Stopping.checked(C, rtol)),
         batch_ndim=len(batch),
         axes=C._axes(),
         layout=_LAYOUT,
         k=k,
-        scale=bool(check_choice("scale", scale, (False, True))),
+        center=center,
+        scale=scale,
         p=p,
         power_iters=power_iters,
     )
@@ -93,28 +121,34 @@ def pca(
 
 
 def _pca(
-    X: Centered, key: Array, *, k: int, scale: bool, p: int, power_iters: int
+    C: Centered,
+    weights: Array | None,
+    key: Array,
+    until: Stopping | None,
+    *,
+    k: int,
+    center: bool,
+    scale: bool,
+    p: int,
+    power_iters: int,
 ) -> PrincipalComponents:
-    (m, n), (X, origin, lengths) = X.shape, measure(X)
-    # Entries are shifted exactly, but an operator's products round at the mean's size.
-    resolution = (
-        4 * epsilon(origin.mean) if lengths is None else m * np.finfo(float).eps
-    )
-    if lengths is None and (scale or n <= _MEASURED_FEATURES):
-        lengths = measured_lengths(X)
-
-    divisors = jnp.ones_like(origin.mean.real)
-    if scale and lengths is not None:
-        deviations = lengths / m**0.5
-        is_constant = deviations <= float(resolution) * abs(origin.mean)
-        divisors = jnp.where(is_constant, 1, deviations)
-        factors = jnp.where(is_constant, 0, 1 / divisors)
-        X, lengths = X.scaled(factors), lengths * factors
+    (m, n), roots = C.shape, None
+    stretch: Any = 1  # from weights with a mean of one to the true ones
+    root_degrees: Any = (m - 1) ** 0.5
+    if weights is not None:
+        weights = weights.astype(jnp.finfo(C.dtype).dtype)
+        count = matmul(weights, jnp.ones_like(weights))
+        roots, stretch = safe_sqrt(weights / count * m), jnp.sqrt(count / m)
+        root_degrees = jnp.sqrt(jnp.where(count >= 2, count - 1, count))
+    X, origin, divisors, lengths = _standardised(C, roots, center, scale)
 
     # The last product is with the basis of the rows, so that it gives the scores too.
     A = Products(X, lax.Precision.HIGHEST)
-    omega = Sketch(key, None, Sampling(min(k + p, m, n), power_iters, "gaussian"))
-    V = range_basis(sample(A, omega, shifted=p > 0), rough=True)
+    if until is None:
+        omega = Sketch(key, None, Sampling(min(k + p, m, n), power_iters, "gaussian"))
+        V = range_basis(sample(A, omega, shifted=p > 0), rough=True)
+    else:
+        V = _left_vectors(A, key, k, until)
     P = range_basis(A.adjoint_times(V), rowwise=True)  # features have any scale
     Z = A @ P
     Q, R = orthonormalise(Z)
@@ -122,15 +156,50 @@ def _pca(
     _, values, Vh = projection.svd()
     # One turn, given to both, leaves the scores uncorrelated and still X's projection.
     values, turn = values[:k], matmul(Vh[:k], P)
+    if roots is not None:  # a row without weight has scores too
+        Z = Products(dataclasses.replace(X, roots=None), A.precision) @ P
 
     total = estimated_norm(key, X, projection) if lengths is None else length(lengths)
     return PrincipalComponents(
         components=matmul(turn, adjoint(P)),
         scores=A.restore(matmul(Z, adjoint(turn))),
-        singular_values=values,
-        explained_variance=(values / (m - 1) ** 0.5) ** 2,
+        singular_values=values * stretch,
+        explained_variance=(values * stretch / root_degrees) ** 2,
         explained_variance_ratio=divide_or_zero(values, total, total != 0) ** 2,
         mean=origin.mean,
         scale=divisors,
         mean_remainder=origin.remainder,
     )
+
+
+def _left_vectors(A: Products, key: Array, k: int, until: Stopping) -> Array:
+    """U, or NaN if it is far from converged: the result has no room for a flag."""
+    found = leading_subspace(Singular, A, key, k, None, until)
+    bound = jnp.maximum(until.rtol, epsilon(until.rtol) ** 0.5)
+    return jnp.where(jnp.all(found.residuals <= bound), found.bases[0], jnp.nan)
+
+
+def _standardised(
+    C: Centered, roots: Array | None, center: bool, scale: bool
+) -> tuple[Any, Origin, Array, Array | None]:
+    """The table to factor, its origin, and its columns' divisors and lengths."""
+    (m, n), (X, origin, lengths) = C.shape, measure(C, roots)
+    divisors = factors = jnp.ones_like(origin.mean.real)
+    if scale:
+        # Entries are shifted exactly, but an operator rounds at the mean's size.
+        resolution = float(m * np.finfo(float).eps)
+        if lengths is None:
+            lengths, resolution = measured_lengths(X), 4 * epsilon(origin.mean)
+        deviations = lengths / m**0.5
+        is_constant = deviations <= resolution * abs(origin.mean)
+        divisors = jnp.where(is_constant, 1, deviations)
+        factors = jnp.where(is_constant & center, 0, 1 / divisors)
+    if not center:
+        X = Weighted(C.matrix._prepared(), roots)
+        origin = Origin(*map(jnp.zeros_like, origin))
+        lengths = X.matrix._column_norms(roots)
+    if lengths is None and (scale or n <= _MEASURED_FEATURES):
+        lengths = measured_lengths(X)
+    if scale and lengths is not None:
+        X, lengths = X.scaled(factors), lengths * factors
+    return X, origin, divisors, lengths

@@ -55,7 +55,7 @@ class Problem(NamedTuple):
             check_count("power_iters", power_iters, 0),
             check_choice("sketch", sketch, ("gaussian", "sparse")),
         )
-        block = None if start is None else _check_start(start, A, sampling.ell)
+        block = check_start(start, A, sampling.ell)
         precision = check_precision(precision)
         return cls(key, A._arranged(), block, sampling, precision)
 
@@ -104,8 +104,10 @@ def _solve_for_p(
     return _solve(operand, start, key, plan)[2]
 
 
-def _check_start(start: ArrayLike, A: Operand, ell: int) -> Array:
+def check_start(start: ArrayLike | None, A: Operand, ell: int) -> Array | None:
     """Return the starting block, with one copy for each matrix of the batch."""
+    if start is None:
+        return None
     block, (*batch, _, n) = as_matrix("start", start), A.shape
     *leading, rows, j = block.shape
     if rows != n or j > ell or leading not in ([], batch):

@@ -15,7 +15,6 @@ where t_∞ is the level of the directions that take its place. It is zero if th
 optimum is itself rounding error.
 """
 
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -23,21 +22,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqlp._algorithms.iteration_rule import MAX_ITERS, Turn, iteration_rule, unstacked
 from jaxqlp._algorithms.range_finder import Projection
 from jaxqlp._base.control_flow import anywhere, rarely
 from jaxqlp._base.derivative_rules import attach
-from jaxqlp._base.numerics import adjoint, epsilon, indices, put, take
-from jaxqlp._kernels.qr import orthonormalise, qr_tangents
+from jaxqlp._base.numerics import epsilon, indices, put
+from jaxqlp._kernels.qr import orthonormalise
 from jaxqlp._operands.products import Products
 from jaxqlp._operands.sketches import shrinkage
 
 _TOLERANCE = 0.02
-_MAX_ITERS = 4  # the worst plateaus that were simulated need this many
 _EDGE = 3  # columns that measure τ and ρ; one alone is too noisy
 _ROUNDING = 32  # in eps ‖A‖_F; a single iteration can leave this much
-
-# Reverse mode would store a copy of A for each branch, and zeros for one not taken.
-_recomputed = partial(jax.checkpoint, prevent_cse=False)
 
 
 class _Estimate(NamedTuple):
@@ -73,18 +69,11 @@ class _Estimate(NamedTuple):
         return self._replace(tail=tail, decay=decay), excess
 
 
-class _Turn(NamedTuple):
-    """Y = V R, and B = VᴴA. Tall blocks are stored transposed, for speed."""
-
-    Vt: Array
-    R: Array
-    B: Array
-
-
 def converged_basis(A: Products, Y: Array, k: int, fewest: int) -> tuple[Array, Array]:
     """An orthonormal V and VᴴA, after `fewest` to four iterations on Y = A Ω."""
     last, turns, count = _iterate(*lax.stop_gradient((A, Y)), k, fewest)
-    last, _ = attach(partial(_rule, fewest=fewest), (A, Y, count), (last, turns))
+    inputs = A.for_rule(), Y, count
+    last, _ = attach(partial(iteration_rule, fewest=fewest), inputs, (last, turns))
     return last.Vt.T, last.B
 
 
@@ -94,24 +83,24 @@ class _State(NamedTuple):
     iterations: Array  # which in a batch may stop short of i
     Yt: Array
     estimate: _Estimate
-    last: _Turn
-    turns: _Turn  # stacked; only a derivative reads them
+    last: Turn
+    turns: Turn  # stacked; only a derivative reads them
 
 
 def _iterate(
     A: Products, Y: Array, k: int, fewest: int
-) -> tuple[_Turn, list[_Turn], Array]:
+) -> tuple[Turn, list[Turn], Array]:
     """The last turn, those that may precede it, and the number of iterations."""
     (m, ell), n = Y.shape, A.shape[1]
 
     def take_turn(state: _State) -> _State:
         i = state.i
         V, R = orthonormalise(state.Yt.T, rough=i == 0)
-        turn = _Turn(V.T, R, A.project(V))
+        turn = Turn(V.T, R, A.project(V))
         found = Projection.of(V, turn.B)
         estimate, excess = state.estimate.after(R, found, i, n)
         is_far = excess * (1 + 3 / k) > _TOLERANCE  # a sum of few terms is noisy
-        goes_on = state.goes_on & ((i < fewest) | (is_far & (i < _MAX_ITERS)))
+        goes_on = state.goes_on & ((i < fewest) | (is_far & (i < MAX_ITERS)))
 
         def power_step(_: tuple) -> tuple:
             Y, alpha = found.power_step(A, shifted=True)
@@ -129,77 +118,10 @@ def _iterate(
     def zeros(*shape: int) -> Array:
         return jnp.zeros_like(Y, shape=shape)
 
-    turn = _Turn(zeros(ell, m), zeros(ell, ell), zeros(ell, n))
-    turns = _Turn(*(zeros(_MAX_ITERS + 1, *x.shape) for x in turn))
+    turn = Turn(zeros(ell, m), zeros(ell, ell), zeros(ell, n))
+    turns = Turn(*(zeros(MAX_ITERS + 1, *x.shape) for x in turn))
     estimate = _Estimate(*(zeros(*x).real for x in ((), (k,), (_EDGE,), ())))
     count = jnp.zeros_like(Y, jnp.int32, ())
     start = _State(jnp.int32(0), count == 0, count, Y.T, estimate, turn, turns)
     end = lax.while_loop(lambda state: anywhere(state.goes_on), take_turn, start)
-    return end.last, _unstacked(end.turns)[:_MAX_ITERS], end.iterations
-
-
-def _unstacked(turns: _Turn) -> list[_Turn]:
-    return list(map(_Turn, *turns))
-
-
-def _rule(inputs: tuple, outputs: tuple, tangents: tuple, fewest: int) -> tuple:
-    """Carry tangents through the known turns. Reverse mode cannot follow the loop."""
-    (A, _, count), (last, turns), (dA, dY, _) = inputs, outputs, tangents
-    branches = [
-        _recomputed(partial(_terms_in_da, A, dA, last, turns[:i]))
-        for i in range(fewest, _MAX_ITERS + 1)
-    ]
-    more = [anywhere(count > i).astype(jnp.int32) for i in range(fewest, _MAX_ITERS)]
-    in_B, in_Yt = lax.switch(sum(more), branches)
-
-    def d_turn(turn: _Turn, dYt: Array, in_B: Array) -> _Turn:
-        dV, dR = qr_tangents(turn.Vt.T, turn.R, dYt.T)
-        dB = jax.jvp(A.for_tangents().project, (turn.Vt.T,), (dV,))[1]
-        return _Turn(dV.T, dR, dB + in_B)
-
-    def power_step(turn: _Turn) -> Array:
-        found = Projection.of(turn.Vt.T, turn.B)
-        return found.power_step(A.for_tangents(), shifted=True)[0].T
-
-    def iterate(dYt: Array, step: tuple) -> tuple[Array, _Turn]:
-        i, turn = step
-        moved = d_turn(turn, dYt, take(in_B, i + 1))
-        return jax.jvp(power_step, (turn,), (moved,))[1] + take(in_Yt, i), moved
-
-    def iterate_if_taken(dYt: Array, step: tuple) -> tuple[Array, _Turn]:
-        return rarely(step[0] < count, lambda _: iterate(dYt, step), (dYt, still))
-
-    def through(step: Callable, dYt: Array, first: int, end: int) -> tuple:
-        stacked = jax.tree.map(lambda *x: jnp.stack(x), *turns[first:end])
-        dYt, moved = lax.scan(step, dYt, (indices(end)[first:], stacked))
-        return dYt, _unstacked(moved)
-
-    def further(skipped: tuple) -> tuple:
-        return through(_recomputed(iterate_if_taken), skipped[0], fewest, _MAX_ITERS)
-
-    still = jax.tree.map(jnp.zeros_like, last)
-    dYt, usual = through(iterate, dY.T, 0, fewest)
-    skipped = dYt, [still] * (_MAX_ITERS - fewest)
-    dYt, later = rarely(count > fewest, _recomputed(further), skipped)
-    return d_turn(last, dYt, in_B[0]), usual + later
-
-
-def _terms_in_da(
-    A: Products, dA: Products, last: _Turn, taken: list[_Turn]
-) -> tuple[Array, Array]:
-    """What dA itself adds to each B, the last first, and to each Y after the sketch.
-
-    In reverse mode each product with dA writes an m×n array, so the turns share two.
-    """
-    Vt = jnp.vstack([turn.Vt for turn in (last, *taken)])
-    X = adjoint(jnp.vstack([Projection.of(Vt.T, B).rows for Vt, _, B in taken]))
-
-    def products(A: Products) -> tuple[Array, Array]:
-        A = A.for_tangents()
-        return A.project(Vt.T), (A @ X).T
-
-    def by_turn(Z: Array) -> Array:
-        Z = Z.reshape(-1, len(last.R), Z.shape[1])
-        return jnp.pad(Z, [(0, _MAX_ITERS - len(taken)), (0, 0), (0, 0)])
-
-    return jax.tree.map(by_turn, jax.jvp(products, (A,), (dA,))[1])
+    return end.last, unstacked(end.turns)[:MAX_ITERS], end.iterations

@@ -87,6 +87,26 @@ def falling_eigenvalues(C: Array) -> Array:
     return for_platform(C, cpu=jnp.linalg.svdvals, accelerator=by_eigh)
 
 
+def banded_eigh(T: Array) -> tuple[Array, Array]:
+    """Values, in any order, and vectors. A small SVD leaves those threads asleep.
+
+    T is first made semidefinite by Gershgorin's bound, which is close if T is banded.
+    """
+
+    def by_svd(T: Array) -> tuple[Array, Array]:
+        shift = jnp.max(jnp.sum(abs(T), axis=1) - 2 * jnp.maximum(T.diagonal().real, 0))
+        U, s, _ = small_svd(T + jnp.diag(jnp.full(len(T), shift)).astype(T.dtype))
+        return s - shift, U
+
+    def by_eigh(T: Array) -> tuple[Array, Array]:
+        values, vectors = jnp.linalg.eigh(T)
+        return values, vectors
+
+    if len(T) > _quiet_rotations(T.dtype):
+        return by_eigh(T)
+    return for_platform(T, cpu=by_svd, accelerator=by_eigh)
+
+
 def is_small(shape: tuple[int, ...]) -> bool:
     """Whether a matrix fits the cache, and is likely to be one of a batch."""
     return math.prod(shape) <= 512**2

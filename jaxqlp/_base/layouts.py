@@ -7,7 +7,7 @@ transposes in, and so choosing a slower one.
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqlp._base.backend import is_small
+from jaxqlp._base.backend import is_small, rough_matmul
 from jaxqlp._base.contraction import contract, matmul
 from jaxqlp._base.numerics import adjoint
 
@@ -39,6 +39,27 @@ def adjoint_times_block(
     else:
         Yh = lax.optimization_barrier(adjoint(Y))
     return adjoint(lax.optimization_barrier(contract("jm,mn->jn", Yh, A, precision)))
+
+
+def rough_times_block(A: Array, X: Array) -> Array:
+    """A X in one sum. For up to 4, 8 or 16 columns, that is twice as fast."""
+    width = X.shape[1]
+    if width > 16 or len(X) >= _LONG_AXIS:
+        return times_block(A, X)
+    spare = 0 if width <= 4 else -width % 8
+    X = lax.optimization_barrier(jnp.pad(X, [(0, 0), (0, spare)]))
+    return lax.optimization_barrier(rough_matmul(A, X))[:, :width]
+
+
+def rough_adjoint_times_block(A: Array, Y: Array) -> Array:
+    """Aᴴ Y in runs of rows that divide A evenly, so that none of it is copied."""
+    (m, width), runs = Y.shape, range(512, 63, -1)
+    run = next((r for r in runs if m % r == 0), None)
+    if width > 8 or run is None:
+        return adjoint_times_block(A, Y)
+    Yh = lax.optimization_barrier(adjoint(Y.reshape(-1, run, width)))
+    terms = jnp.matmul(Yh, A.reshape(len(Yh), run, -1), precision="highest")
+    return adjoint(lax.optimization_barrier(terms).sum(axis=0))
 
 
 def tall_product(tall: Array, X: Array) -> Array:

@@ -64,7 +64,8 @@ def grouped(M: Array, svd: SVD, labels: Array, noise: float | None = None) -> SV
 
 def cut_after(M: Array, svd: SVD, rank: Array | int, noise: float | None = None) -> SVD:
     """`grouped`, so that the first `rank` vectors and values are functions of M."""
-    labels = jnp.where(indices(len(M)) < rank, _clusters(svd.values), -1)
+    groups = clusters(svd.values, max(epsilon(M) ** 0.5, 2**-14))
+    labels = jnp.where(indices(len(M)) < rank, groups, -1)
     U, sigma, V, scale = grouped(M, svd, labels, noise)
     phases = peak_phases(U).conj()  # LAPACK's signs jump
     turned = adjoint(phases) * sigma * phases
@@ -72,12 +73,12 @@ def cut_after(M: Array, svd: SVD, rank: Array | int, noise: float | None = None)
     return SVD(U * phases, sigma, V * phases, scale)
 
 
-def _clusters(s: Array) -> Array:
-    """Labels that part descending values wherever a gap can safely be divided by.
+def clusters(s: Array, gap: float) -> Array:
+    """Labels that part descending values wherever the relative gap is above this.
 
     Turning the vectors cancels in their product's derivative, which loses eps / gap.
     """
-    is_gap = s[:-1] - s[1:] > max(epsilon(s) ** 0.5, 2**-14) * s[:-1]
+    is_gap = s[:-1] - s[1:] > gap * s[:-1]
     return jnp.cumsum(jnp.pad(is_gap, (1, 0)), dtype=jnp.int32)
 
 
@@ -97,15 +98,15 @@ def _svd_rule(inputs: tuple, factors: tuple, tangents: tuple, noise: float) -> t
     (_, labels), (U, sigma, V), (dM, _) = inputs, factors, tangents
     F = matmul(adjoint(U), dM, V)
     apart = (labels[:, None] != labels[None, :]) & _resolved(sigma, -1, noise)
-    together = _sylvester(sigma, -1, F + adjoint(F), apart)
-    opposed = _sylvester(sigma, 1, F - adjoint(F), _resolved(sigma, 1, noise))
+    together = sylvester(sigma, -1, F + adjoint(F), apart)
+    opposed = sylvester(sigma, 1, F - adjoint(F), _resolved(sigma, 1, noise))
     turn_U, turn_V = (together + opposed) / 2, (together - opposed) / 2
     d_sigma = F - matmul(turn_U, sigma) + matmul(sigma, turn_V)
     return matmul(U, turn_U), d_sigma, matmul(V, turn_V)
 
 
 def _square_root_rule(sigma: Array, root: Array, d_sigma: Array) -> Array:
-    return _sylvester(root, 1, d_sigma, _resolved(sigma, 1, noise_level(sigma)))
+    return sylvester(root, 1, d_sigma, _resolved(sigma, 1, noise_level(sigma)))
 
 
 @differentiated_by(_square_root_rule)
@@ -134,7 +135,7 @@ def _resolved(sigma: Array, sign: int, noise: float) -> Array:
     return abs(_pairs(sigma, sign)) > noise * _values(sigma)[0]
 
 
-def _sylvester(sigma: Array, sign: int, C: Array, entries: Array) -> Array:
+def sylvester(sigma: Array, sign: int, C: Array, entries: Array) -> Array:
     """Solve X Σ ± Σ X = C on the given entries, with X zero elsewhere."""
 
     def operator(X: Array) -> Array:

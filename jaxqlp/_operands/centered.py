@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxqlp._base.contraction import matmul
 from jaxqlp._base.dispatch import Axes
 from jaxqlp._base.host_memory import own_copy, snapshot
-from jaxqlp._base.numerics import abs2, divide_or_zero, safe_sqrt, times
+from jaxqlp._base.numerics import abs2, divide_or_zero, epsilon, safe_sqrt, times
 from jaxqlp._base.serialization import register
 from jaxqlp._operands.conversion import (
     as_operand,
@@ -53,22 +53,30 @@ def centered(A: Any) -> Operand:
     return snapshot(as_centered("A", A))
 
 
-def as_centered(name: str, A: Any) -> "Centered":
-    """`centered(A)` for use within one call: it may share the caller's memory."""
+def as_centered(name: str, A: Any, weights: Any = None) -> "Centered":
+    """`centered(A)` for use within one call: it may share the caller's memory.
+
+    Rows without weight are left out of what is subtracted before narrowing.
+    """
     operand = unrounded_operand(name, A)
     entries = host_entries(operand)
     if entries is None or not would_round(entries):
         return Centered(as_operand(operand, name))
     # The means go first, or narrowing would round away the spread around them.
     wide = np.result_type(entries.dtype, np.float64)
+    is_known = weights is not None and not isinstance(weights, jax.core.Tracer)
+    counted: Any = np.asarray(weights)[..., None] > 0 if is_known else True
     with np.errstate(invalid="ignore", over="ignore"):
         if isinstance(operand, Sparse):
             (m, n), columns = operand.sides, operand.indices
             means = np.zeros(n, wide)
-            np.add.at(means, columns, entries / m)
+            shares: Any = 1 / m
+            if is_known:
+                shares = np.repeat(counted / counted.sum(), np.diff(operand.row_starts))
+            np.add.at(means, columns, entries * shares)
             means[np.bincount(columns, minlength=n) < m] = 0
         else:
-            means = entries.mean(axis=-2, dtype=wide)
+            means = entries.mean(axis=-2, dtype=wide, where=counted)
     means = own_copy(
         narrowed(name, means), operand.dtype
     )  # remove just what is recorded
@@ -137,8 +145,8 @@ class Centered(Operand):
             return None
         return self._prepared().matrix._is_below(bound)
 
-    def _column_norms(self) -> Array | None:
-        norms = column_moments(self)[1]
+    def _column_norms(self, roots: Array | None = None) -> Array | None:
+        norms = column_moments(self)[1] if roots is None else None
         return None if norms is None else self._scale(norms[:, None])[:, 0]
 
     def _axes(self) -> Axes:
@@ -156,7 +164,9 @@ class Centered(Operand):
         return X if self.factors is None else times(X, self.factors[:, None])
 
 
-def shifted(A: Operand, removed: Any) -> tuple[Operand, Any, Array]:
+def shifted(
+    A: Operand, removed: Any, shares: Array | None = None
+) -> tuple[Operand, Any, Array]:
     """A − 1(b + s)ᵀ as in `_rebased` and `_shifted`, then `removed` + b, and s.
 
     The last two stay apart, since their sum would round.
@@ -164,24 +174,31 @@ def shifted(A: Operand, removed: Any) -> tuple[Operand, Any, Array]:
     A, base = A._rebased()
     if base is not None:
         removed = base if removed is None else removed + base
-    matrix, shift = A._shifted()
+    matrix, shift = A._shifted(shares)
     return matrix, jnp.zeros_like(shift) if removed is None else removed, shift
 
 
-def column_moments(A: Centered) -> tuple[Array, Array | None]:
+def column_moments(
+    A: Centered, roots: Array | None = None
+) -> tuple[Array, Array | None]:
     """One matrix's column means, and its centred columns' lengths before any scaling.
 
-    The lengths are None if the entries cannot be seen.
+    The lengths are None if the entries cannot be seen. The squares of `roots` weigh
+    the rows, and have a mean of one.
     """
     A, m = A._prepared(), A.shape[0]
     ones = jnp.full((m, 1), m**-0.5, A.dtype)
+    ones = ones if roots is None else times(ones, abs2(roots)[:, None])
     along_ones = A.matrix._adjoint_times(ones, lax.Precision.HIGHEST)[:, 0].conj()
-    means, norms = A.removed + along_ones * m**-0.5, A.matrix._column_norms()
+    means, norms = A.removed + along_ones * m**-0.5, A.matrix._column_norms(roots)
     if norms is None:
         return means, None
-    # What is left of a mean is at most a few times its spread, so this hardly cancels.
+    # What is left of a mean is at most a few times its spread, so this hardly cancels,
+    # except in a sparse column that is constant where there is weight.
     share = abs2(divide_or_zero(along_ones, norms, norms != 0))
-    return means, norms * safe_sqrt(jnp.maximum(1 - share, 0))
+    return means, norms * safe_sqrt(
+        jnp.where(share > 1 - 16 * epsilon(share), 0, 1 - share)
+    )
 
 
 for _kind in (Centered, Dense, Sparse):  # what the result of `centered` is made of

@@ -61,15 +61,15 @@ class Operand(abc.ABC):
         """
         return self, None
 
-    def _shifted(self) -> tuple["Operand", Array]:
+    def _shifted(self, shares: Array | None = None) -> tuple["Operand", Array]:
         """A − 1sᵀ, prepared, and a constant s that leaves no mean above its spread.
 
-        s is zero if the entries cannot be seen.
+        s is zero if the entries cannot be seen. `shares` weigh the rows in a mean.
         """
         return self._prepared(), jnp.zeros(self.shape[1], self.dtype)
 
-    def _column_norms(self) -> Array | None:
-        """The length of each column; None if that is unknown."""
+    def _column_norms(self, roots: Array | None = None) -> Array | None:
+        """The length of each column, with the rows times `roots`; None if unknown."""
         return None
 
     def _public_form(self) -> Any:

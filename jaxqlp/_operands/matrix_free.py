@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.core import Tracer
 from jax.sharding import NamedSharding, PartitionSpec, explicit_axes
+from jax.tree_util import Partial
 
 from jaxqlp._base.checks import check_sides
 from jaxqlp._base.dispatch import Axes
@@ -92,6 +93,35 @@ class Operator(Operand):
     def __reduce__(self) -> tuple:
         matmat, rmatmat = self._functions()
         return Operator, (matmat, self.shape, self.dtype, rmatmat)
+
+    def _without_closure(self, precision: lax.Precision) -> "Operator":
+        """The same, with any tracers that its functions close over as its arrays."""
+        if self._calls_host:  # it has no derivative, and perhaps no adjoint
+            return self
+        _, rmatmat = self._functions()
+        forward, tracers = self._traced(Operator._times, self.shape[1], precision)
+        backward, more = None, False
+        if rmatmat is not None:
+            backward, more = self._traced(
+                Operator._adjoint_times, self.shape[0], precision
+            )
+        if not (tracers or more):
+            return self
+        return Operator(forward, (self.shape[0], self.shape[1]), self.dtype, backward)
+
+    def _traced(
+        self, method: Callable, rows: int, precision: lax.Precision
+    ) -> tuple[Callable, bool]:
+        """A product that closes over nothing, and whether it held any tracers."""
+        column = jnp.zeros((rows, 1), self.dtype)
+        program = jax.make_jaxpr(partial(method, precision=precision))(self, column)
+
+        def product(consts: list, arrays: list, X: Array) -> Array:
+            one = partial(jax.core.eval_jaxpr, program.jaxpr, consts, *arrays)
+            return jax.vmap(lambda x: one(x[:, None])[0][:, 0], 1, 1)(X)
+
+        has_tracers = any(isinstance(x, Tracer) for x in program.consts)
+        return Partial(product, list(program.consts), self._arrays), has_tracers
 
     def _axes(self) -> Axes:
         return self._static[-1]

@@ -18,6 +18,7 @@ from jaxqlp._operands.conversion import as_operand, host_entries, unrounded_oper
 from jaxqlp._operands.dense import Dense
 from jaxqlp._operands.host_arrays import narrowed, would_round
 from jaxqlp._operands.interface import Operand
+from jaxqlp._operands.weighted import Weighted
 
 
 class Origin(NamedTuple):
@@ -60,10 +61,17 @@ class Shifted(NamedTuple):
         return matrix._times(W, lax.Precision.HIGHEST) + matmul(offset[None], W)
 
 
-def measure(C: Centered) -> tuple[Centered, Origin, Array | None]:
-    """One matrix prepared for products, its means, and its centred columns' lengths."""
-    matrix, removed, shift = shifted(C.matrix, C.removed)
+def measure(
+    C: Centered, roots: Array | None
+) -> tuple[Centered | Weighted, Origin, Array | None]:
+    """One matrix prepared for products, its means, and its centred columns' lengths.
+
+    The squares of `roots` weigh the rows, and have a mean of one.
+    """
+    shares = None if roots is None else roots**2 / len(roots)
+    matrix, removed, shift = shifted(C.matrix, C.removed, shares)
     prepared = Centered(matrix, jnp.zeros_like(shift), is_prepared=True)
-    rest, lengths = column_moments(prepared)
+    rest, lengths = column_moments(prepared, roots)
     mean = removed + (shift + rest)
-    return prepared, Origin(mean, removed - mean + shift + rest), lengths
+    table = prepared if roots is None else Weighted(matrix, roots, shares)
+    return table, Origin(mean, removed - mean + shift + rest), lengths

@@ -54,13 +54,13 @@ class PartlyDense(Operand):
         dense, base = self.dense._rebased()
         return (self, None) if base is None else self._moved(dense, base)
 
-    def _shifted(self) -> tuple[Operand, Array]:
-        return self._moved(*self.dense._shifted())
+    def _shifted(self, shares: Array | None = None) -> tuple[Operand, Array]:
+        return self._moved(*self.dense._shifted(shares))
 
     def _moved(self, dense: Dense, shift: Array) -> tuple[Operand, Array]:
         shifts = jnp.zeros_like(shift, shape=self.shape[1]).at[self.full].set(shift)
         return dataclasses.replace(self, dense=dense), shifts
 
-    def _column_norms(self) -> Array | None:
-        rest, held = self.rest._column_norms(), self.dense._column_norms()
+    def _column_norms(self, roots: Array | None = None) -> Array | None:
+        rest, held = self.rest._column_norms(roots), self.dense._column_norms(roots)
         return None if rest is None else rest.at[self.full].add(held)

@@ -14,6 +14,8 @@ from jax import Array, lax
 from jax.experimental.layout import Layout, with_layout_constraint
 
 from jaxqlp._base.backend import largest
+from jaxqlp._base.numerics import abs2, times
+from jaxqlp._base.scaling import unit_scale
 from jaxqlp._operands.dense import Dense
 from jaxqlp._operands.interface import Operand
 from jaxqlp._operands.partly_dense import NEARLY_FULL, PartlyDense
@@ -88,8 +90,13 @@ class Presorted(Operand):
     def _is_below(self, bound: float) -> Array:
         return largest(self.rows[0].values) < bound
 
-    def _column_norms(self) -> Array:
-        return self.norms
+    def _column_norms(self, roots: Array | None = None) -> Array:
+        if roots is None:
+            return self.norms
+        (entries, *sums), scale = self.columns, unit_scale(self.norms)
+        squares = entries._replace(values=abs2(times(entries.values, scale)))
+        weights = abs2(roots)[:, None].astype(self.dtype)
+        return jnp.sqrt(_multiply((squares, *sums), weights)[:, 0].real) / scale
 
 
 def presorted(matrix: Any, capacity: int) -> Operand:

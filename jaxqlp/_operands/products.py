@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from jaxqlp._base.derivative_rules import attach
 from jaxqlp._base.numerics import adjoint, times
 from jaxqlp._operands.dense import Dense
 from jaxqlp._operands.interface import Operand
+from jaxqlp._operands.matrix_free import Operator
 from jaxqlp._operands.sketches import SparseSketch
 
 
@@ -74,6 +76,20 @@ class Products:
     def restore(self, L: Array) -> Array:
         """Bring a factor of the products back to A's own scale."""
         return L if self.gain is None else times(L, 1 / self.gain)
+
+    def with_each(self, kind: type, change: Callable[[Any], Operand]) -> "Products":
+        """Itself, with each part of the operand that is of this kind changed."""
+        (operand, gain), static = self.tree_flatten()
+        operand = jax.tree.map(
+            lambda x: change(x) if isinstance(x, kind) else x,
+            operand,
+            is_leaf=lambda x: isinstance(x, kind),
+        )
+        return self.tree_unflatten(static, (operand, gain))
+
+    def for_rule(self) -> "Products":
+        """Itself, as the input of a derivative rule, which sees no closures."""
+        return self.with_each(Operator, lambda x: x._without_closure(self.precision))
 
     def for_tangents(self) -> "Products":
         """Itself, for a `jvp` whose values are not read. A constant costs nothing."""

@@ -129,8 +129,8 @@ class Sparse(Operand):
             return self, None
         return self._partly_dense(self.values.dtype)._rebased()
 
-    def _shifted(self) -> tuple[Operand, Array]:
-        return self._partly_dense(self.dtype)._shifted()
+    def _shifted(self, shares: Array | None = None) -> tuple[Operand, Array]:
+        return self._partly_dense(self.dtype)._shifted(shares)
 
     def _partly_dense(self, dtype: np.dtype) -> Operand:
         """Prepared, with the columns that could be nearly full held in this dtype."""
@@ -212,10 +212,11 @@ class _Routed(Operand):
     def _is_below(self, bound: float) -> Array | None:
         return largest(self.values) < bound if self.values.size else None
 
-    def _column_norms(self) -> Array:
+    def _column_norms(self, roots: Array | None = None) -> Array:
         m, n = self.sides
         places = self.rows.targets(m), self.columns.targets(n)
-        values, _, columns = _Entries(self.values, *places).merged()
+        values, rows, columns = _Entries(self.values, *places).merged()
+        values = values if roots is None else times(values, roots[rows])
         sizes = abs(lax.stop_gradient(values))
         scales = inverse_power(jnp.zeros_like(sizes, shape=n).at[columns].max(sizes))
         squares = abs2(times(values, scales[columns]))

@@ -34,6 +34,12 @@ def test_factorisations(factor):
     assert distance(product(checked(factor, A)), A) < 1e-5
 
 
+@pytest.mark.parametrize("solver", [jaxqlp.eigsh, jaxqlp.svds])
+def test_solvers(solver):
+    G = np.kron(A.T @ A, np.diag(np.float32([1, 1, 0])))
+    assert distance(checked(lambda G: solver(KEY, G, 6), G).reconstruct(), G) < 1e-5
+
+
 def test_a_batch():
     batch = np.stack([A, 2 * A])
     f = checked(lambda A: jaxqlp.rqlp(KEY, A, 3), batch)

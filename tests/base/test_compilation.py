@@ -36,6 +36,8 @@ ENTRY_POINTS = {name: lambda A, f=f: f(A, 8)[:2] for name, f in ALL.items()} | {
     "unmerged": lambda A: jaxqlp.brqlp(KEY, A, 8, b=5, merge=False),
     "adaptive": lambda A: jaxqlp.adaptive_rqlp(KEY, A, 0.1, 8).qlp,
     "methods": methods,
+    "eigsh": lambda A: jaxqlp.eigsh(KEY, jnp.tile(A[:, :60], (2, 2)), 2)[:2],
+    "svds": lambda A: jaxqlp.svds(KEY, jnp.tile(A, (2, 1)), 2)[:3],
     "operands": operands,
 }
 

@@ -93,6 +93,19 @@ def test_rows_stay_where_they_are(name, kind):
     assert 0 < largest_transfer(compiled) <= max(N * ELL, 64 * 64)  # 64 probes
 
 
+@KINDS
+def test_the_solvers_keep_their_long_vectors_sharded(kind):
+    X = normal((M, 200)) * np.float32(0.9) ** np.arange(200, dtype=np.float32)
+    for solver, B in ((jaxqlp.svds, X), (jaxqlp.eigsh, X[:1024] @ X[:1024].T)):
+        function = jax.jit(lambda B, solver=solver: solver(KEY, B, 3))
+        sharded = shard(B, kind, SPECS["rows"])
+        compiled = function.lower(sharded).compile()
+        f = compiled(sharded)
+        assert f.converged
+        assert_close(f[:2], function(B)[:2], 1e-4)
+        assert 0 < largest_transfer(compiled) <= 2 * ELL * B.shape[1]
+
+
 def test_a_huge_block_is_not_cut_into_slabs_across_devices():
     mesh = jax.make_mesh((4,), ("x",), (AxisType.Auto,))
     tall = jax.ShapeDtypeStruct(

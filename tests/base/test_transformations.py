@@ -31,6 +31,12 @@ def first_columns(A):
     return jnp.matmul(A, ones, out_sharding=placed(A, spec))
 
 
+def square(A):
+    ones = jnp.ones((M, N), A.dtype)
+    spec = P(*jax.typeof(A).sharding.spec)
+    return jnp.matmul(ones.T, A, out_sharding=placed(A, spec))
+
+
 def placed(A, spec):
     mesh = jax.typeof(A).sharding.mesh
     return NamedSharding(mesh, spec) if mesh.explicit_axes else None
@@ -98,6 +104,14 @@ CALLS = {
     "pca": lambda key, A, t: (
         fit := jaxqlp.pca(key, A, K, scale=True)
     ).inverse_transform(fit.transform(A)),
+    "pca to a tolerance": lambda key, A, t: jaxqlp.pca(
+        key, A, K, rtol=t, weights=t * jnp.ones(M, A.dtype)
+    ),
+    "eigsh": lambda key, A, t: (
+        f := jaxqlp.eigsh(key, square(A), K, rtol=t, start=first_columns(square(A))),
+        f.reconstruct(),
+    ),
+    "svds": lambda key, A, t: (f := jaxqlp.svds(key, A, K, rtol=t), f.reconstruct()),
     "interpolative": lambda key, A, t: jaxqlp.interpolative(key, A, K),
     "cur": lambda key, A, t: jaxqlp.cur(key, A, K),
     "compress": lambda key, A, t: jaxqlp.decompress(jaxqlp.compress(key, A, rank=K)),

@@ -52,6 +52,12 @@ def test_jacobian(run):
     assert values == sorted(values, reverse=True) and values[-1] > 1
 
 
+def test_sharpness(run):
+    text = run("sharpness", "--width", 8, "--steps", 60)
+    (plain, *_), (penalised, *_) = (numbers(text, x) for x in ("plain:", "penalised:"))
+    assert penalised < 0.7 * plain and "did not converge" not in text
+
+
 def test_out_of_core(run):
     np.save("A.npy", with_spectrum([5, 3, 2], TALL).astype(">f4"))
     text = run("out_of_core", "A.npy", "--rank", 3, "--block-rows", 25)

@@ -187,3 +187,24 @@ def test_a_boolean_entry_is_true_however_often_it_is_stored():
     for A in (coo, csr, BCOO((coo.data, np.c_[places, places]), shape=(2, 2))):
         assert distance(product(jaxqlp.rqlp(KEY, A, 2)), coo.toarray()) < 1e-6
     assert csr.nnz == 4  # the user's matrix is left as it was
+
+
+@pytest.mark.x64
+@pytest.mark.parametrize("name", ["lowrank", "svds", "eigsh"])
+def test_derivatives_reach_what_an_operator_closes_over(name):
+    A, dA = normal((2, 130, 130), np.float64)
+    A, dA, order = A + A.T, dA + dA.T, np.arange(130)
+
+    def derivatives(wrap):
+        @jax.jit
+        def loss(A, order):
+            f = getattr(jaxqlp, name)(KEY, wrap(A, order), 3)
+            return jnp.sum(f.reconstruct() ** 3)
+
+        return jax.jvp(lambda A: jax.grad(loss)(A, order), (A,), (dA,))
+
+    def closure(A, order):
+        rmatmat = (lambda Y: A.T @ Y) if name == "svds" else None
+        return jaxqlp.Operator(lambda X: A @ X[order], A.shape, A.dtype, rmatmat)
+
+    assert_close(derivatives(closure), derivatives(lambda A, _: A), 1e-8)

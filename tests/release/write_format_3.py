@@ -100,9 +100,12 @@ def main():
     with ocp.StandardCheckpointer() as checkpointer:
         checkpointer.save((FOLDER / "orbax").resolve(), with_states(trees))
     (FOLDER / "orbax/commit_success.txt").write_text("Checkpoint commit was successful")
+    pin_signatures(NAMES)
 
+
+def pin_signatures(names):
     pinned = json.loads((HERE / "signatures.json").read_text("utf-8"))
-    pinned |= {k: v for k, v in signatures().items() if k.split(".")[1] in NAMES}
+    pinned |= {k: v for k, v in signatures().items() if k.split(".")[1] in names}
     lines = [f"{json.dumps(k)}: {json.dumps(v)}" for k, v in pinned.items()]
     (HERE / "signatures.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
 

@@ -1,0 +1,136 @@
+"""Extreme eigenpairs of a Hermitian matrix, to a tolerance."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxqlp._algorithms.problem import check_start
+from jaxqlp._algorithms.solvers.problems import Hermitian
+from jaxqlp._algorithms.solvers.spectrum import product, split_diagonal
+from jaxqlp._algorithms.solvers.subspace import Stopping, leading_subspace
+from jaxqlp._base.checks import check_choice, check_key, check_rank
+from jaxqlp._base.contraction import matmul
+from jaxqlp._base.dispatch import Axes, run
+from jaxqlp._base.numerics import adjoint
+from jaxqlp._kernels.eigh import diagonalised
+from jaxqlp._kernels.svd import peak_phases
+from jaxqlp._operands.conversion import as_operand
+from jaxqlp._operands.interface import Operand
+from jaxqlp._operands.products import Products
+
+
+class Eigenpairs(NamedTuple):
+    """k eigenpairs of a Hermitian matrix, or of a batch of them.
+
+    Attributes:
+        values: (..., k), real, starting from the end that was asked for.
+        vectors: (..., n, k), orthonormal columns. The largest entry of each is real
+            and positive.
+        residuals: (..., k), each ‖A v − λ v‖ over the estimate of ‖A‖₂.
+        converged: (...), whether all are at most `rtol`, and the search for better
+            values came to its end.
+        coupling: (..., k, k), zero. Its derivative is the part of Vᴴ A V's that lies
+            between equal values, which `reconstruct` needs.
+
+    Example:
+        >>> f = jaxqlp.eigsh(jax.random.key(0), jnp.eye(5), 2)
+        >>> f.values.shape, f.vectors.shape, bool(f.converged)
+        ((2,), (5, 2), True)
+    """
+
+    values: Array
+    vectors: Array
+    residuals: Array
+    converged: Array
+    coupling: Array
+
+    def reconstruct(self) -> Array:
+        """Return V Λ Vᴴ, (..., n, n), with exact derivatives at repeated values too.
+
+        Example:
+            >>> A = jnp.ones((4, 4))
+            >>> f = jaxqlp.eigsh(jax.random.key(0), A, 1)
+            >>> bool(jnp.allclose(f.reconstruct(), A))
+            True
+        """
+        parts, axes = (self.vectors, self.values, self.coupling), Axes.of(self.vectors)
+        ndim = self.values.ndim - 1
+        return run(_product, parts, batch_ndim=ndim, axes=axes, layout="m.")
+
+
+def eigsh(
+    key: Array,
+    A: Any,
+    k: int,
+    *,
+    which: str = "largest",
+    rtol: ArrayLike | None = None,
+    max_iters: int | None = None,
+    start: ArrayLike | None = None,
+) -> Eigenpairs:
+    """The k extreme eigenpairs of a Hermitian matrix, by restarted block Lanczos.
+
+    Args:
+        key: a PRNG key, shared by the whole batch.
+        A: (..., n, n); an array, a sparse matrix or an operator. If it is plainly not
+            Hermitian, the result is NaN.
+        k: how many pairs, from 1 to n.
+        which: "largest", "smallest" or "magnitude", for the largest in absolute value.
+        rtol: for the residuals, relative to ‖A‖₂. By default 1e-5 in single precision
+            and 1e-12 in double.
+        max_iters: the most restarts, 10,000 by default. If they run out, the result is
+            the best so far, and `converged` is false.
+        start: (n, j) or (..., n, j) with j ≤ k, such as the `vectors` of a nearby
+            matrix. The search for better values beside them is then short.
+
+    Returns:
+        `Eigenpairs`, with values (..., k) and vectors (..., n, k).
+
+    Example:
+        >>> A = jnp.diag(jnp.arange(-300.0, 100.0))
+        >>> f = jaxqlp.eigsh(jax.random.key(0), A, 3)
+        >>> f.values.round(2).tolist(), bool(f.converged)
+        ([99.0, 98.0, 97.0], True)
+    """
+    key, A = check_key(key), as_operand(A)
+    *batch, m, n = A.shape
+    if m != n:
+        raise ValueError(
+            f"eigsh needs a square, Hermitian matrix, but A has shape {A.shape}. Use "
+            "svds for any other."
+        )
+    k, axes = check_rank("k", k, (m, n)), A._axes()
+    return run(
+        _eigsh,
+        (A._arranged(), check_start(start, A, k)),
+        (key, Stopping.checked(A, rtol, max_iters)),
+        batch_ndim=len(batch),
+        axes=axes._replace(m=axes.m or axes.n),
+        layout=Eigenpairs._make((".", "m.", ".", "", "..")),
+        k=k,
+        which=check_choice("which", which, ("largest", "smallest", "magnitude")),
+    )
+
+
+def _eigsh(
+    operand: Operand,
+    start: Array | None,
+    key: Array,
+    until: Stopping,
+    *,
+    k: int,
+    which: str,
+) -> Eigenpairs:
+    A, pose = Products(operand, lax.Precision.HIGHEST), partial(Hermitian, which=which)
+    found = leading_subspace(pose, A, key, k, start, until)
+    turn, T = diagonalised(found.T, found.norm)
+    V = matmul(found.bases[0], turn)
+    phases = peak_phases(V).conj()
+    values, coupling = split_diagonal(A.restore(T), phases)
+    return Eigenpairs(values, V * phases, found.residuals, found.converged, coupling)
+
+
+def _product(V: Array, values: Array, coupling: Array) -> Array:
+    return product(V, values, coupling, adjoint(V))

@@ -1,0 +1,121 @@
+"""A leading invariant subspace, differentiated through the equations that it solves.
+
+With A V = U T and Aᴴ U = V Tᴴ, let the bases move only out of their spans. Then
+
+    dT = Uᴴ dA V,    dU T − A dV = dA V,    dV Tᴴ − Aᴴ dU = dAᴴ U,
+
+where the last two hold on the complements of U and V. At an end of the spectrum they
+are definite, and need a gap only across the cut. T is diagonal in value but not in its
+derivatives, and must stay whole for higher ones to be right. For eigenpairs U is V, A
+stands for its Hermitian part, and the two equations are averaged.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqlp._algorithms.solvers.problems import Problem, Sides, Singular
+from jaxqlp._algorithms.solvers.rounds import solve
+from jaxqlp._base.checks import check_count, check_tolerance
+from jaxqlp._base.contraction import gram, matmul
+from jaxqlp._base.derivative_rules import attach
+from jaxqlp._base.numerics import adjoint, noise_level, times
+from jaxqlp._base.scaling import inverse_power
+from jaxqlp._kernels.cholesky_qr import without_range
+from jaxqlp._kernels.conjugate_residuals import conjugate_residuals
+from jaxqlp._operands.interface import Operand
+from jaxqlp._operands.products import Products
+
+_MAX_ITERS = 10_000
+_RTOLS = {32: 1e-5, 64: 1e-12}
+
+Pose = Callable[[Products], Problem]
+
+
+class Stopping(NamedTuple):
+    """When to stop. Both are traced, so that new values compile nothing."""
+
+    rtol: Array
+    max_iters: Array
+
+    @classmethod
+    def checked(cls, A: Operand, rtol: Any, max_iters: Any = None) -> "Stopping":
+        rtol = _RTOLS[jnp.finfo(A.dtype).bits] if rtol is None else rtol
+        count = _MAX_ITERS if max_iters is None else max_iters
+        count = min(check_count("max_iters", count, 1), 2**30)
+        return cls(check_tolerance("rtol", rtol, A.dtype), jnp.int32(count))
+
+
+class Subspace(NamedTuple):
+    """Orthonormal columns (V,) or (U, V), and T at the scale of the products."""
+
+    bases: Sides
+    T: Array
+    residuals: Array
+    converged: Array
+    norm: Array
+
+
+def leading_subspace(
+    pose: Pose, A: Products, key: Array, k: int, start: Array | None, until: Stopping
+) -> Subspace:
+    """The solution of `pose(A)`, as a function of A."""
+    fixed, start, until = lax.stop_gradient((A, start, until))
+    pairs, residuals, converged = solve(pose(fixed), key, k, start, *until)
+    sides, T = attach(
+        partial(_rule, pose=pose),
+        (A.for_rule(), pairs.norm, until.rtol),
+        (pairs.sides, jnp.diag(pairs.values).astype(A.dtype)),
+    )
+    return Subspace(tuple(map(adjoint, sides)), T, residuals, converged, pairs.norm)
+
+
+def _rule(inputs: tuple, outputs: tuple, tangents: tuple, pose: Pose) -> tuple:
+    (A, norm, rtol), (sides, T) = inputs, outputs
+    scale = inverse_power(lax.stop_gradient(norm))
+
+    def both_images(A: Products, blocks: Sides) -> Sides:
+        return Singular(A.for_tangents()).images(blocks)
+
+    def averaged(pair: Sides) -> Sides:
+        return pair if len(sides) == 2 else (pair[0] / 2 + pair[1] / 2,)
+
+    moved = jax.jvp(partial(both_images, blocks=sides), (A,), tangents[:1])[1]
+    dT = gram(sides[0], moved[0])
+
+    def left_side(images: Callable, sides: Sides, T: Array, blocks: Sides) -> Sides:
+        """Within the spans it is ±I, which leaves it definite."""
+        outer = _outside(sides, blocks)
+        turned = averaged((matmul(adjoint(T), outer[0]), matmul(T, outer[-1])))
+        signs = pose(A).directions(jnp.diagonal(lax.stop_gradient(T)).real)[:, None]
+        return jax.tree.map(
+            lambda X, PX, XT, AX: times(XT - AX, scale) + times(X - PX, signs),
+            *(blocks, outer, turned, _outside(sides, images(outer))),
+        )
+
+    def solved(_: Callable, right_side: Sides) -> Sides:
+        fixed, *solution = lax.stop_gradient((A, sides, T))
+        operator = partial(left_side, pose(fixed).images, *solution)
+        return conjugate_residuals(operator, right_side, rtol, noise_level(T))
+
+    def transposed(_: Callable, right_side: Sides) -> Sides:
+        return jax.tree.map(jnp.conj, solved(_, jax.tree.map(jnp.conj, right_side)))
+
+    d_sides = lax.custom_linear_solve(
+        partial(left_side, lambda X: averaged(both_images(A, X)), sides, T),
+        tuple(times(X, scale) for X in _outside(sides, averaged(moved))),
+        solved,
+        transposed,
+    )
+    return _outside(sides, d_sides), averaged((dT, adjoint(dT)))[0]
+
+
+def _outside(sides: Sides, blocks: Sides) -> Sides:
+    return tuple(
+        without_range(adjoint(rows), X)[0] if len(rows) < rows.shape[1] else 0 * X
+        for rows, X in zip(sides, blocks, strict=True)
+    )

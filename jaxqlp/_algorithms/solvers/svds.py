@@ -1,0 +1,123 @@
+"""The largest singular triplets, to a tolerance."""
+
+from typing import Any, NamedTuple
+
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxqlp._algorithms.problem import check_start
+from jaxqlp._algorithms.solvers.problems import Singular
+from jaxqlp._algorithms.solvers.spectrum import product, split_diagonal
+from jaxqlp._algorithms.solvers.subspace import Stopping, leading_subspace
+from jaxqlp._base.checks import check_key, check_rank
+from jaxqlp._base.contraction import matmul
+from jaxqlp._base.dispatch import Axes, run
+from jaxqlp._base.numerics import adjoint, epsilon, identity_like, times
+from jaxqlp._base.scaling import unit_scale
+from jaxqlp._kernels.svd import SVD, clusters, grouped, peak_phases
+from jaxqlp._operands.conversion import as_operand
+from jaxqlp._operands.interface import Operand
+from jaxqlp._operands.products import Products
+
+
+class SingularTriplets(NamedTuple):
+    """The k largest singular triplets of a matrix, or of a batch of them.
+
+    Attributes:
+        U: (..., m, k), orthonormal columns.
+        S: (..., k), descending.
+        Vh: (..., k, n), orthonormal rows. The largest entry of each is real and
+            positive.
+        residuals: (..., k), each √(‖A v − σ u‖² + ‖Aᴴ u − σ v‖²) over σ₁.
+        converged: (...), whether all are at most `rtol`, and the search for larger
+            values came to its end.
+        coupling: (..., k, k), zero. Its derivative is the part of Uᴴ A V's that lies
+            between equal values, which `reconstruct` needs.
+
+    Example:
+        >>> f = jaxqlp.svds(jax.random.key(0), jnp.eye(6, 4), 2)
+        >>> f.U.shape, f.S.shape, f.Vh.shape, bool(f.converged)
+        ((6, 2), (2,), (2, 4), True)
+    """
+
+    U: Array
+    S: Array
+    Vh: Array
+    residuals: Array
+    converged: Array
+    coupling: Array
+
+    def reconstruct(self) -> Array:
+        """Return U Σ Vᴴ, (..., m, n), with exact derivatives at repeated values too.
+
+        Example:
+            >>> A = jnp.ones((4, 9))
+            >>> f = jaxqlp.svds(jax.random.key(0), A, 1)
+            >>> bool(jnp.allclose(f.reconstruct(), A))
+            True
+        """
+        parts, ndim = (self.U, self.S, self.coupling, self.Vh), self.S.ndim - 1
+        axes = Axes.of(self.U)._replace(n=Axes.of(self.Vh).n)
+        return run(product, parts, batch_ndim=ndim, axes=axes, layout="mn")
+
+
+def svds(
+    key: Array,
+    A: Any,
+    k: int,
+    *,
+    rtol: ArrayLike | None = None,
+    max_iters: int | None = None,
+    start: ArrayLike | None = None,
+) -> SingularTriplets:
+    """The k largest singular triplets, by restarted block bidiagonalisation.
+
+    Args:
+        key: a PRNG key, shared by the whole batch.
+        A: (..., m, n); an array, a sparse matrix or an operator.
+        k: how many triplets, from 1 to min(m, n).
+        rtol: for the residuals, relative to σ₁. By default 1e-5 in single precision and
+            1e-12 in double.
+        max_iters: the most restarts, 10,000 by default. If they run out, the result is
+            the best so far, and `converged` is false.
+        start: (n, j) or (..., n, j) with j ≤ k: right singular vectors as columns, such
+            as `Vh.mT.conj()` of a nearby matrix. The search for larger values beside
+            them is then short.
+
+    Returns:
+        `SingularTriplets`, with U (..., m, k), S (..., k) and Vh (..., k, n).
+
+    Example:
+        >>> A = jnp.eye(300, 200) * jnp.arange(200.0)
+        >>> f = jaxqlp.svds(jax.random.key(0), A, 3)
+        >>> f.S.round(2).tolist(), bool(f.converged)
+        ([199.0, 198.0, 197.0], True)
+    """
+    key, A = check_key(key), as_operand(A)
+    k = check_rank("k", k, A.shape[-2:])
+    return run(
+        _svds,
+        (A._arranged(), check_start(start, A, k)),
+        (key, Stopping.checked(A, rtol, max_iters)),
+        batch_ndim=len(A.shape) - 2,
+        axes=A._axes(),
+        layout=SingularTriplets._make(("m.", ".", ".n", ".", "", "..")),
+        k=k,
+    )
+
+
+def _svds(
+    operand: Operand, start: Array | None, key: Array, until: Stopping, *, k: int
+) -> SingularTriplets:
+    A = Products(operand, lax.Precision.HIGHEST)
+    (U, V), T, residuals, converged, _ = leading_subspace(
+        Singular, A, key, k, start, until
+    )
+    identity, scale = identity_like(T), unit_scale(T)
+    known = SVD(identity, lax.stop_gradient(times(T, scale)), identity, scale)
+    svd = grouped(T, known, clusters(known.values, epsilon(T) ** 0.5))
+    U, V = matmul(U, svd.U), matmul(V, svd.V)
+    phases = peak_phases(V).conj()
+    S, coupling = split_diagonal(A.restore(times(svd.sigma, 1 / scale)), phases)
+    Vh = adjoint(V * phases)
+    return SingularTriplets(U * phases, S, Vh, residuals, converged, coupling)

@@ -1,0 +1,43 @@
+"""Eigenpairs of a small Hermitian matrix, differentiable at repeated values.
+
+As in `svd`, Λ is kept only block diagonal, so no gap inside a block is divided by.
+"""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqlp._base.contraction import matmul
+from jaxqlp._base.derivative_rules import attach
+from jaxqlp._base.numerics import adjoint, epsilon, identity_like, noise_level, times
+from jaxqlp._base.scaling import unit_scale
+from jaxqlp._kernels.svd import sylvester
+
+
+def constant_eigh(T: Array, solver: Callable = jnp.linalg.eigh) -> tuple[Array, Array]:
+    """The values and vectors of a constant T, or NaN if it is not finite."""
+    scale = unit_scale(T)
+    T = times(T, scale)
+    poison = 0 * jnp.sum(T)  # LAPACK need not return on input that is not finite
+    values, Y = solver(jnp.where(poison == 0, T, 0))
+    return values / scale + poison.real, Y + poison
+
+
+def diagonalised(T: Array, norm: Array) -> tuple[Array, Array]:
+    """Y and Λ = Yᴴ T Y as functions of T, which is diagonal in value already.
+
+    Its entries carry the rounding errors of a matrix of this norm.
+    """
+    fixed = lax.stop_gradient(T)
+    values = jnp.diagonal(fixed).real[None]
+    sizes = jnp.maximum(abs(values), abs(values.T))
+    least = jnp.maximum(epsilon(T) ** 0.5 * sizes, noise_level(T) * norm)
+    return attach(_rule, (T, abs(values - values.T) > least), (identity_like(T), fixed))
+
+
+def _rule(inputs: tuple, factors: tuple, tangents: tuple) -> tuple:
+    (_, apart), (Y, core), (dT, _) = inputs, factors, tangents
+    F = matmul(adjoint(Y), dT, Y)
+    turn = sylvester(core, -1, F, apart)
+    return matmul(Y, turn), F - matmul(turn, core) + matmul(core, turn)
