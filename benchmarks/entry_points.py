@@ -28,7 +28,7 @@ INPUTS: dict[str, Callable[[], Path]] = {
 
 # Exports that the first release lacks. A case's name mentions those that it uses.
 _NEWER_NAMES = ("pca", "interpolative", "cur", "calibrate", "factored", "save")
-_NEWER_NAMES += ("quantize",)
+_NEWER_NAMES += ("quantize", "eigsh", "svds")
 
 
 class Case(NamedTuple):
@@ -58,6 +58,10 @@ def _stream(q: Any, key: Any, A: Any) -> Any:
 
 def _estimate(q: Any, key: Any, A: Any) -> Any:
     return q.estimate_error(key, A, q.rqlp(key, A, 16))
+
+
+def _eigenpairs(q: Any, key: Any, A: Any) -> Any:
+    return q.eigsh(key, A + A.T, 16)
 
 
 def _operator(q: Any, key: Any, A: Any) -> Any:
@@ -128,6 +132,8 @@ CASES = [
     *_on("photograph", "", *(_keyed("lowrank", k) for k in (16, 200))),
     *_on("photograph", "", _keyed("interpolative", 100), _keyed("cur", 100)),
     *_on("photograph", "", _keyed("adaptive_rqlp", 0.05, 128)),
+    *_on("photograph", "", _keyed("svds", 16), ("eigsh(16)", _eigenpairs)),
+    *_on("photograph", "grad", _keyed("svds", 16)),
     *_on("2000×2000 float64", "", _keyed("rqlp", 120)),
     *_on("2000×2000 float64", "", _keyed("rqlp", 120, sketch="sparse")),
     *_on(

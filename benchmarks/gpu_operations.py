@@ -32,7 +32,12 @@ import jaxqlp
 from benchmarks.report import row, table
 
 SIDE = 4096
-_LOOPS = {"adaptive": "blocks", "take_turn": "bases"}
+_LOOPS = {
+    "adaptive": "blocks",
+    "take_turn": "bases",
+    "cycle": "cycles",
+    "round": "runs",
+}
 
 
 def _stream(key: Any, A: Any) -> Any:
@@ -55,6 +60,8 @@ CALLS: dict[str, Callable] = {
     "`adaptive_rqlp`, 3%": lambda key, A: jaxqlp.adaptive_rqlp(key, A, 0.03, 128),
     "`Stream`, k = 120": _stream,
     "`pca`, k = 50": lambda key, A: jaxqlp.pca(key, A, 50),
+    "`eigsh`, k = 50, for one cycle": lambda key, A: jaxqlp.eigsh(key, A + A.T, 50),
+    "`svds`, k = 50, for one cycle": lambda key, A: jaxqlp.svds(key, A, 50),
     "`interpolative`, k = 100": lambda key, A: jaxqlp.interpolative(key, A, 100),
     "`cur`, k = 100": lambda key, A: jaxqlp.cur(key, A, 100),
     "`compress`, rank 128": lambda key, A: jaxqlp.compress(key, A, rank=128),

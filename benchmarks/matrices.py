@@ -61,6 +61,16 @@ def sparse_matrix(m: int, n: int, entries: int) -> Path:
     return path
 
 
+def cached(make: Callable, *arguments: Any, suffix: str = ".npy") -> Path:
+    """The file of `make(*arguments)`; ".npz" if that is sparse."""
+    path = CACHE / ("-".join([make.__name__, *map(str, arguments)]) + suffix)
+    if not path.exists():
+        CACHE.mkdir(parents=True, exist_ok=True)
+        save = scipy.sparse.save_npz if suffix == ".npz" else np.save
+        save(path, make(*arguments))
+    return path
+
+
 def best_error(path: Path, k: int) -> float:
     """The relative Frobenius error of the truncated SVD."""
     values = np.linalg.svdvals(np.load(path).astype(np.float64))

@@ -1,15 +1,10 @@
 """Races of `pca` against scikit-learn, and of `interpolative` against SciPy."""
 
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any
-
-import numpy as np
-import scipy.sparse
 
 from benchmarks import data_calls
 from benchmarks.harness import Entry, Harness
-from benchmarks.matrices import CACHE, in_fresh_process, matrix
+from benchmarks.matrices import cached, in_fresh_process, matrix
 from benchmarks.report import ms, row, table
 from benchmarks.tables import (
     exact_components,
@@ -22,7 +17,7 @@ from benchmarks.tables import (
 def pca(harness: Harness, shape: tuple[int, int] = (20_000, 2000)) -> None:
     """`pca` of a dense table, beside scikit-learn's solvers."""
     _pca_table("PCA of a {:,}×{:,} table, float32".format(*shape))
-    path = _cached(table_with_decay, *shape, 0.5)
+    path = cached(table_with_decay, *shape, 0.5)
     _race_pca(harness, path, 50, ("randomized", "covariance_eigh", "arpack"))
 
 
@@ -32,7 +27,7 @@ def sparse_pca(
     """`pca` of sparse word counts, beside scikit-learn's solvers for sparse input."""
     for shape in shapes:
         _pca_table("PCA of {:,}×{:,} sparse counts, float32".format(*shape))
-        path = _cached(word_counts, *shape, suffix=".npz")
+        path = cached(word_counts, *shape, suffix=".npz")
         # With many features, the covariance matrix takes gigabytes and minutes.
         solvers = ("arpack", "covariance_eigh") if shape[1] <= 5000 else ("arpack",)
         for k in (2, 10, 50):
@@ -46,7 +41,7 @@ def interpolative(harness: Harness, n: int = 4000, k: int = 100) -> None:
         *("matrix", "method", "ms", "error", "time over jaxqlp's"),
     )
     cases = {
-        f"kernel, {n}×{n}": _cached(kernel_matrix, n),
+        f"kernel, {n}×{n}": cached(kernel_matrix, n),
         "photograph": matrix("photograph", dtype="float64"),
     }
     for label, path in cases.items():
@@ -86,15 +81,6 @@ def _race_pca(harness: Harness, path: Path, k: int, solvers: tuple[str, ...]) ->
 
 def _exact(path: Path, k: int) -> tuple:
     return exact_components(data_calls.load(path), k)
-
-
-def _cached(make: Callable, *arguments: Any, suffix: str = ".npy") -> Path:
-    path = CACHE / ("-".join([make.__name__, *map(str, arguments)]) + suffix)
-    if not path.exists():
-        CACHE.mkdir(parents=True, exist_ok=True)
-        save = scipy.sparse.save_npz if suffix == ".npz" else np.save
-        save(path, make(*arguments))
-    return path
 
 
 SUITES = (pca, sparse_pca, interpolative)
