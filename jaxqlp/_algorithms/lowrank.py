@@ -23,9 +23,7 @@ from jaxqlp._kernels.gram_route import gram_route
 from jaxqlp._kernels.qlp import leading_qlp
 from jaxqlp._kernels.qr import Factors, orthonormalise
 from jaxqlp._operands.conversion import as_operand
-from jaxqlp._operands.interface import Operand
 from jaxqlp._operands.products import Products
-from jaxqlp._operands.sketches import shrinkage
 
 T = TypeVar("T")
 
@@ -61,31 +59,31 @@ def lowrank(
     """
     key, A = check_key(key), as_operand(A)
     k = check_rank("k", k, A.shape[-2:])
-    if is_automatic := p is None and power_iters is None and start is None:
-        p, power_iters = _oversampling(k, A.shape[-2:]), 0
-    else:
-        p, power_iters = _fixed_settings(k, A.shape[-2:], p, power_iters)
-    problem = Problem.checked(key, A, k, p, power_iters, precision, sketch, start)
-    if is_automatic:
+    if p is None and power_iters is None and start is None:
+        problem = _automatic(key, A, k, precision, sketch)
         return _by_best_route(problem, problem.solve, k)
+    p, power_iters = _fixed_settings(k, A.shape[-2:], p, power_iters)
+    problem = Problem.checked(key, A, k, p, power_iters, precision, sketch, start)
     return problem.solve(_by_iteration, k, False)
 
 
 def leading_directions(key: Array, A: Array, k: int) -> Array:
     """`lowrank(key, A, k).P`, with less to compile and to run."""
-    problem = Problem.checked(key, A, k, _oversampling(k, A.shape[-2:]), 0, "highest")
+    problem = _automatic(key, A, k)
     return _by_best_route(problem, problem.solve_for_p, k)
 
 
-def lowrank_from_sample(key: Array, A: Operand, k: int, Y: Array) -> QLP:
-    """`lowrank` of one matrix, given its product Y with standard normal columns."""
-    shape, ell = A.shape, k + _oversampling(k, A.shape)
-    if ell > Y.shape[1] or ell >= min(shape) or gram_is_cheaper(k, shape):
-        return lowrank(key, A, k)
-    products = Products(A, lax.Precision.HIGHEST)
-    Y = products.amplify(Y[:, :ell] * shrinkage(shape[1]))
-    Q, L, P = _from_sample(products, Y, k, to_tolerance=True)
-    return QLP(Q, products.restore(L), P)
+def lowrank_from_sample(key: Array, A: Any, k: int, Y: Array | None) -> QLP:
+    """`lowrank`, spared a product if Y is A times enough standard normal columns."""
+    problem = _automatic(key, A, k)._replace(product=Y)
+    return _by_best_route(problem, problem.solve, k)
+
+
+def _automatic(
+    key: Array, A: Any, k: int, precision: Precision = "highest", kind: str = "gaussian"
+) -> Problem:
+    p = _oversampling(k, A.shape[-2:])
+    return Problem.checked(key, A, k, p, 0, precision, kind)
 
 
 def _oversampling(k: int, shape: tuple) -> int:
@@ -145,10 +143,6 @@ def _where_refused(factors: T, others: T) -> T:
 def _by_iteration(A: Products, omega: Sketch, k: int, to_tolerance: bool) -> Factors:
     # With no spare column the shift would be taken from the wanted values.
     Y = sample(A, omega, shifted=omega.sampling.ell > k)
-    return _from_sample(A, Y, k, to_tolerance)
-
-
-def _from_sample(A: Products, Y: Array, k: int, to_tolerance: bool) -> Factors:
     if to_tolerance:
         V, B = converged_basis(A, Y, k, fewest=2 if is_small(A.shape) else 1)
     else:

@@ -145,7 +145,7 @@ def _pca(
     # The last product is with the basis of the rows, so that it gives the scores too.
     A = Products(X, lax.Precision.HIGHEST)
     if until is None:
-        omega = Sketch(key, None, Sampling(min(k + p, m, n), power_iters, "gaussian"))
+        omega = Sketch(key, Sampling(min(k + p, m, n), power_iters, "gaussian"))
         V = range_basis(sample(A, omega, shifted=p > 0), rough=True)
     else:
         V = _left_vectors(A, key, k, until)

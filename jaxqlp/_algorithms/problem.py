@@ -35,6 +35,7 @@ class Problem(NamedTuple):
     start: Array | None
     sampling: Sampling
     precision: lax.Precision
+    product: Array | None = None  # as in `Sketch`
 
     @classmethod
     def checked(
@@ -74,7 +75,7 @@ class Problem(NamedTuple):
     ) -> Any:
         return run(
             core,
-            (self.A, self.start),
+            (self.A, (self.start, self.product)),
             (self.key,),
             batch_ndim=len(self.A.shape) - 2,
             axes=self.A._axes(),
@@ -92,16 +93,14 @@ class _Plan(NamedTuple):
     precision: lax.Precision
 
 
-def _solve(operand: Operand, start: Array | None, key: Array, plan: _Plan) -> Factors:
+def _solve(operand: Operand, known: tuple, key: Array, plan: _Plan) -> Factors:
     A = Products(operand, plan.precision)
-    Q, L, P = plan.algorithm(A, Sketch(key, start, plan.sampling), *plan.settings)
+    Q, L, P = plan.algorithm(A, Sketch(key, plan.sampling, *known), *plan.settings)
     return Q, A.restore(L), P
 
 
-def _solve_for_p(
-    operand: Operand, start: Array | None, key: Array, plan: _Plan
-) -> Array:
-    return _solve(operand, start, key, plan)[2]
+def _solve_for_p(operand: Operand, known: tuple, key: Array, plan: _Plan) -> Array:
+    return _solve(operand, known, key, plan)[2]
 
 
 def check_start(start: ArrayLike | None, A: Operand, ell: int) -> Array | None:

@@ -26,8 +26,9 @@ class Sketch(NamedTuple):
     """The random n×ℓ matrix Ω, not yet drawn."""
 
     key: Array
-    start: Array | None  # its first columns
     sampling: Sampling
+    start: Array | None = None  # its first columns
+    product: Array | None = None  # A times standard normal columns, to stand for A Ω
 
 
 def sample(A: Products, sketch: Sketch, shifted: bool = False) -> Array:
@@ -35,9 +36,11 @@ def sample(A: Products, sketch: Sketch, shifted: bool = False) -> Array:
 
     α is zero unless `shifted`, and is then chosen afresh for each iteration.
     """
-    (key, start, (ell, power_iters, kind)), n = sketch, A.shape[1]
+    (key, (ell, power_iters, kind), start, product), n = sketch, A.shape[1]
+    if product is not None and ell <= product.shape[1] and ell < n:
+        Y = A.amplify(product[:, :ell] * shrinkage(n))
     # With few columns to fold, or a dense start, a sparse sketch would save nothing.
-    if kind == "sparse" and start is None and 3 * SparseSketch.buckets(n, ell) <= n:
+    elif kind == "sparse" and start is None and 3 * SparseSketch.buckets(n, ell) <= n:
         Y = A.sketched(SparseSketch.draw(key, n, ell, A.dtype))
     else:
         Y = A @ gaussian_sketch(key, n, ell, A.dtype, start)

@@ -11,7 +11,7 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from jaxqlp._algorithms.adaptive_rqlp import adaptive_rqlp
-from jaxqlp._algorithms.lowrank import lowrank, lowrank_from_sample
+from jaxqlp._algorithms.lowrank import lowrank_from_sample
 from jaxqlp._base.contraction import matmul
 from jaxqlp._base.numerics import adjoint, safe_sqrt, times
 from jaxqlp._base.scaling import column_norms
@@ -72,10 +72,7 @@ def _leading(key: Array, problem: Whitened, rank: int, rtol: Array | None) -> tu
         # The last value stands for the whole tail, which a budget has to weigh.
         return P, safe_sqrt(jnp.append(energies[:rank], energies[rank:].sum())), None
     if rtol is None:
-        if problem.sample is None:
-            f = lowrank(key, problem.target, rank)
-        else:
-            f = lowrank_from_sample(key, problem.target, rank, problem.sample)
+        f = lowrank_from_sample(key, problem.target, rank, problem.sample)
         return f.P, f.l_values, None
     rtol = rtol.astype(jnp.finfo(problem.target.dtype).dtype) * problem.share**0.5
     result = adaptive_rqlp(key, problem.target, rtol, rank)
