@@ -15,6 +15,7 @@ from jax import Array
 from jaxqlp._base.checks import check_count, check_key
 from jaxqlp._base.contraction import matmul
 from jaxqlp._base.host_memory import snapshot
+from jaxqlp._base.lapack import lapack
 from jaxqlp._base.numerics import adjoint
 from jaxqlp._operands.array_likes import read_array
 
@@ -99,7 +100,8 @@ def with_spectrum(
 @partial(jax.jit, static_argnums=(2, 3))
 def _with_spectrum(key: Array, values: Array, m: int, n: int) -> Array:
     def haar(key: Array, rows: int) -> Array:
-        Q, R = jnp.linalg.qr(jax.random.normal(key, (rows, len(values)), values.dtype))
+        G = jax.random.normal(key, (rows, len(values)), values.dtype)
+        Q, R = lapack(jnp.linalg.qr, G)
         return Q * jnp.sign(jnp.diagonal(R))[None, :]
 
     left, right = jax.random.split(key)

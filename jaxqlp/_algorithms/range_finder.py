@@ -43,7 +43,7 @@ def sample(A: Products, sketch: Sketch, shifted: bool = False) -> Array:
     elif kind == "sparse" and start is None and 3 * SparseSketch.buckets(n, ell) <= n:
         Y = A.sketched(SparseSketch.draw(key, n, ell, A.dtype))
     else:
-        Y = A @ gaussian_sketch(key, n, ell, A.dtype, start)
+        Y = A.times_shared(gaussian_sketch(key, n, ell, A.dtype, start))
 
     def iterate(_: Array, Yt: Array) -> Array:  # the block travels transposed for speed
         V, _ = orthonormalise(Yt.T, rough=True)
@@ -89,32 +89,31 @@ class Projection(NamedTuple):
         X. Feng, W. Yu, Y. Xie and J. Tang, "Algorithm 1043: faster randomized SVD with
         dynamic shifts" (2024).
         """
-        rows, inverse = self.rows, 1 / self.divisors
-        Y = A @ adjoint(rows)
+        Y = A @ adjoint(self.rows)
         if not shifted:
             return Y, jnp.zeros_like(self.scale)
-        alpha = 0.45 * self._least_ritz_value(rows)
-        return Y - times(self.V, alpha * inverse / self.scale), alpha
+        alpha = 0.45 * self._least_ritz_value()
+        return Y - times(self.V, alpha / self.divisors / self.scale), alpha
 
-    def _least_ritz_value(self, rows: Array) -> Array:
+    def _least_ritz_value(self) -> Array:
         """About σ_ℓ(B)²: the last row's squared distance from the span of the others.
 
         Three steps of steepest descent find that. It is zero if B lacks full rank.
         """
-        has_full_rank = jnp.all(self.norms > epsilon(rows))
-        squares = jnp.where(has_full_rank, jnp.sum(abs2(rows), axis=1), 1)
-        weights = jnp.where(indices(len(rows)) < len(rows) - 1, 1 / squares, 0)
-        damping = squares[-1] / 100  # draws the step to 1 as the rows become orthogonal
+        B, has_full_rank = self.B, jnp.all(self.norms > epsilon(self.B))
+        squares = jnp.where(has_full_rank, jnp.sum(abs2(B), axis=1), 1)
+        weights = jnp.where(indices(len(B)) < len(B) - 1, 1 / squares, 0)
+        last = self.divisors[-1]
+        damping = squares[-1] / last**2 / 100  # draws the step to 1 for orthogonal rows
 
         def descend(_: Array, z: Array) -> Array:
-            overlaps = rough_matmul(rows.conj(), z)
-            direction = rough_matmul(times(overlaps, weights), rows)
+            overlaps = rough_matmul(B.conj(), z)
+            direction = rough_matmul(times(overlaps, weights), B)
             gain, cost = jnp.sum(abs2(overlaps) * weights), _square(direction)
             return z - times(direction, (gain + damping) / (cost + damping))
 
-        residual = lax.fori_loop(0, 3, descend, rows[-1])
-        distance = _square(residual) * self.divisors[-1] ** 2
-        least = jnp.minimum(distance, 2 * jnp.min(squares * self.divisors**2))
+        residual = lax.fori_loop(0, 3, descend, times(B[-1], 1 / last))
+        least = jnp.minimum(_square(residual) * last**2, 2 * jnp.min(squares))
         return jnp.where(has_full_rank, least, 0)
 
 

@@ -95,7 +95,7 @@ def _iterate(
 
     def take_turn(state: _State) -> _State:
         i = state.i
-        V, R = orthonormalise(state.Yt.T, rough=i == 0)
+        V, R = orthonormalise(state.Yt.T, rough=i < fewest)
         turn = Turn(V.T, R, A.project(V))
         found = Projection.of(V, turn.B)
         estimate, excess = state.estimate.after(R, found, i, n)

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqlp._base.control_flow import anywhere
+from jaxqlp._base.lapack import lapack
 from jaxqlp._base.numerics import indices, take
 from jaxqlp._base.slabs import PLAIN_SUM
 
@@ -70,7 +71,8 @@ def svd_disturbs(M: Array) -> bool:
 def small_svd(M: Array) -> tuple[Array, Array, Array]:
     """U, the singular values and Vᴴ of a square matrix."""
     default = partial(lax.linalg.svd, full_matrices=False)
-    if not 40 < len(M) <= _quiet_rotations(M.dtype):  # above 40, the default wakes them
+    # The default is the faster only once it divides, and above 40 it wakes them.
+    if 25 < len(M) <= 40 or len(M) > _quiet_rotations(M.dtype):
         return default(M)
     rotations = partial(default, algorithm=lax.linalg.SvdAlgorithm.QR)
     return for_platform(M, cpu=rotations, accelerator=default)
@@ -83,8 +85,8 @@ def falling_eigenvalues(C: Array) -> Array:
         return jnp.maximum(jnp.linalg.eigvalsh(C)[::-1], 0)
 
     if len(C) > _quiet_rotations(C.dtype):
-        return by_eigh(C)
-    return for_platform(C, cpu=jnp.linalg.svdvals, accelerator=by_eigh)
+        return lapack(by_eigh, C)
+    return lapack(partial(for_platform, cpu=jnp.linalg.svdvals, accelerator=by_eigh), C)
 
 
 def banded_eigh(T: Array) -> tuple[Array, Array]:
@@ -153,7 +155,7 @@ def first_peak(x: Array, tie: float, on_cpu: bool) -> tuple[Array, Array]:
 
     On a CPU two plain reductions vectorise, and one on pairs cannot.
     """
-    if tie or (on_cpu and len(x) >= 1024):
+    if tie or (on_cpu and len(x) >= 256):
         is_peak = x >= (1 - tie) * jnp.max(x)
         i = jnp.min(jnp.where(is_peak, indices(len(x)), len(x) - 1))
     else:

@@ -124,10 +124,14 @@ def on_one_cpu(*arguments: Any, then: Callable, otherwise: Callable) -> Any:
     return lax.cond(_is_one_cpu_p.bind(), then, otherwise, *arguments)
 
 
+def is_one_cpu(module: Any) -> bool:
+    """Whether a module is being lowered for a single CPU device."""
+    return tuple(module.platforms) == ("cpu",) and _device_count(module) == 1
+
+
 def _is_one_cpu(context: Any) -> Any:
-    module = context.module_context
-    answer = tuple(module.platforms) == ("cpu",) and _device_count(module) == 1
-    return mlir.lower_fun(lambda: np.bool_(answer), multiple_results=False)(context)
+    answer = np.bool_(is_one_cpu(context.module_context))
+    return mlir.lower_fun(lambda: answer, multiple_results=False)(context)
 
 
 def _device_count(module: Any) -> int:

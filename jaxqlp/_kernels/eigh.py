@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxqlp._base.contraction import matmul
 from jaxqlp._base.derivative_rules import attach
+from jaxqlp._base.lapack import lapack
 from jaxqlp._base.numerics import adjoint, epsilon, identity_like, noise_level, times
 from jaxqlp._base.scaling import unit_scale
 from jaxqlp._kernels.svd import sylvester
@@ -20,7 +21,7 @@ def constant_eigh(T: Array, solver: Callable = jnp.linalg.eigh) -> tuple[Array, 
     scale = unit_scale(T)
     T = times(T, scale)
     poison = 0 * jnp.sum(T)  # LAPACK need not return on input that is not finite
-    values, Y = solver(jnp.where(poison == 0, T, 0))
+    values, Y = lapack(solver, jnp.where(poison == 0, T, 0))
     return values / scale + poison.real, Y + poison
 
 

@@ -1,10 +1,13 @@
 """The best rank-k part of a matrix, from its smaller Gram matrix."""
 
+from functools import partial
+
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqlp._base.contraction import contract, gram
 from jaxqlp._base.control_flow import rarely
+from jaxqlp._base.lapack import lapack
 from jaxqlp._base.layouts import tall_product, times_block
 from jaxqlp._base.numerics import abs2, adjoint, epsilon, identity_like, times
 from jaxqlp._base.scaling import unit_scale
@@ -38,8 +41,9 @@ def gram_route(A: Array, k: int) -> Factors:
 
 
 def _leading_eigenvectors(G: Array, k: int) -> Array:
+    eigh = partial(jnp.linalg.eigh, symmetrize_input=False)
     # G is its own adjoint, which is stored as LAPACK wants it. So too below.
-    values, U = jnp.linalg.eigh(adjoint(lax.stop_gradient(G)), symmetrize_input=False)
+    values, U = lapack(eigh, adjoint(lax.stop_gradient(G)))
     U, sigma = U[:, ::-1], jnp.diag(values[::-1]).astype(G.dtype)
     fixed = SVD(U, sigma, U, jnp.ones_like(values[0]))
     return cut_after(G, fixed, k, noise=8 * epsilon(G)).U[:, :k]
@@ -54,6 +58,6 @@ def _count_above_rounding(G: Array) -> Array:
     shifts = jnp.where(tau == 0, 1, tau) * jnp.array([0.5**0.5, 2**0.5], tau.dtype)
     identities = jnp.stack([identity_like(G)] * 2)
     shifted = G[None] + times(identities, shifts[:, None, None])
-    L = lax.linalg.cholesky(adjoint(shifted), symmetrize_input=False)
+    L = lapack(partial(lax.linalg.cholesky, symmetrize_input=False), adjoint(shifted))
     low, high = jnp.diagonal(L, axis1=1, axis2=2).real
     return len(G) - 2 * jnp.sum(jnp.log2(high / low))

@@ -22,6 +22,7 @@ from jaxqlp._base.backend import is_long, is_quiet_block, is_tiny, largest
 from jaxqlp._base.contraction import matmul
 from jaxqlp._base.control_flow import rarely, scan_blocks
 from jaxqlp._base.derivative_rules import attach
+from jaxqlp._base.lapack import lapack
 from jaxqlp._base.layouts import tall_product
 from jaxqlp._base.numerics import (
     abs2,
@@ -31,7 +32,7 @@ from jaxqlp._base.numerics import (
     tie_level,
     times,
 )
-from jaxqlp._base.scaling import unit_scale
+from jaxqlp._base.scaling import inverse_power, unit_scale
 from jaxqlp._base.slabs import on_one_cpu
 from jaxqlp._kernels.cholesky_qr import cholesky_qr, without_range
 from jaxqlp._kernels.householder import householder_qr
@@ -115,17 +116,28 @@ def _tall_qr(
     X: Array, rough: Array | bool = False, rowwise: bool = False
 ) -> tuple[Array, Array]:
     """LAPACK needs no second pass at any rank, but it mixes and gathers rows."""
-    by_cholesky = partial(cholesky_qr, rough=rough)
     if rowwise or not is_quiet_block(X):
-        return by_cholesky(X)
-    return on_one_cpu(X, then=_lapack_qr, otherwise=by_cholesky)
+        return cholesky_qr(X, rough=rough)
+
+    def by_cholesky(Xt: Array) -> tuple[Array, Array]:
+        Q, R = cholesky_qr(Xt.T, rough=rough)
+        return Q.T, R
+
+    Qt, R = on_one_cpu(X.T, then=_by_lapack, otherwise=by_cholesky)
+    return Qt.T, R
 
 
-def _lapack_qr(X: Array) -> tuple[Array, Array]:
-    scale = unit_scale(X)
-    Q, R = lax.linalg.qr(times(X, scale), full_matrices=False)
-    signs = jnp.where(jnp.diagonal(R).real < 0, -1, 1)
-    return times(Q, signs[None]), times(times(R, signs[:, None]), 1 / scale)
+def _by_lapack(Xt: Array) -> tuple[Array, Array]:
+    scales = inverse_power(largest(Xt, axis=1))
+    Qt, Rt = lapack(_transposed_qr, times(Xt, scales[:, None]), cost=4, in_halves=True)
+    signs = jnp.where(jnp.diagonal(Rt).real < 0, -1, 1)[:, None]
+    return times(Qt, signs), times(times(Rt.T, signs), 1 / scales[None])
+
+
+def _transposed_qr(Xt: Array) -> tuple[Array, Array]:
+    """That is how LAPACK stores its matrices, so none is copied."""
+    Q, R = lax.linalg.qr(Xt.T, full_matrices=False)
+    return Q.T, R.T
 
 
 def _qr_rule(

@@ -17,6 +17,7 @@ from jaxqlp._base.backend import small_svd
 from jaxqlp._base.contraction import matmul
 from jaxqlp._base.derivative_rules import attach, differentiated_by
 from jaxqlp._base.dispatch import varying_alike
+from jaxqlp._base.lapack import lapack
 from jaxqlp._base.numerics import (
     abs2,
     adjoint,
@@ -48,7 +49,7 @@ def constant_svd(M: Array) -> SVD:
     scale = unit_scale(M)
     M = lax.stop_gradient(times(M, scale))
     poison = 0 * jnp.sum(M)  # LAPACK need not return on input that is not finite
-    U, s, Vh = small_svd(jnp.where(poison == 0, M, 0))
+    U, s, Vh = lapack(small_svd, jnp.where(poison == 0, M, 0))
     return SVD(U + poison, jnp.diag(s).astype(M.dtype) + poison, adjoint(Vh), scale)
 
 

@@ -12,13 +12,14 @@ from jax import Array, lax
 from jaxqlp._base.backend import for_platform, quiet_panel, rough_matmul
 from jaxqlp._base.contraction import matmul
 from jaxqlp._base.derivative_rules import differentiated_by
+from jaxqlp._base.lapack import lapack
 from jaxqlp._base.numerics import adjoint, identity_like, indices, put, take
 
 
 def cholesky(G: Array) -> tuple[Array, Array]:
     """The lower triangular L with L Lᴴ = G, and L⁻¹. NaN unless G is definite."""
     if len(G) <= quiet_panel(G.dtype):
-        return _native_cholesky(G)
+        return lapack(_native_cholesky, G, cost=2)
     return for_platform(G, cpu=_cholesky_by_panels, accelerator=_native_cholesky)
 
 
@@ -48,7 +49,7 @@ def _cholesky_by_panels(G: Array) -> tuple[Array, Array]:
         left = lax.optimization_barrier(adjoint(panel(done, axis=1)))
         rows = jnp.where(indices(size)[None] < first, 0, panel(padded))
         rows -= matmul(left, done)
-        L, inverse = _native_cholesky(panel(rows, axis=1))
+        L, inverse = lapack(_native_cholesky, panel(rows, axis=1), cost=2)
         rows = place(matmul(inverse, rows), inverse, axis=1)
         done = place(done, jnp.zeros_like(left.T), axis=1)
         return place(done, rows, axis=0), place(left, L, axis=1)
@@ -66,7 +67,7 @@ def inverse_rule(_: Array, S: Array, dR: Array) -> Array:
 def triangular_inverse(R: Array) -> Array:
     """The inverse of an upper triangular R."""
     if len(R) <= quiet_panel(R.dtype):
-        return _native_inverse(R)
+        return lapack(_native_inverse, R, cost=2)
     return for_platform(R, cpu=_back_substitution, accelerator=_native_inverse)
 
 

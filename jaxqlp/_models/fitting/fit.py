@@ -4,6 +4,7 @@ With P the leading right singular vectors of T W R, the error ‖T (W − Ŵ) R�
 for Ŵ = W R P Pᴴ R⁻¹. T is never inverted, so few samples and dead features do no harm.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxqlp._algorithms.adaptive_rqlp import adaptive_rqlp
 from jaxqlp._algorithms.lowrank import lowrank_from_sample
 from jaxqlp._base.contraction import matmul
+from jaxqlp._base.lapack import lapack
 from jaxqlp._base.numerics import adjoint, safe_sqrt, times
 from jaxqlp._base.scaling import column_norms
 from jaxqlp._models.fitting.damping import Aim, damping_of
@@ -46,7 +48,7 @@ def fit(W: Array, known: Any, key: Array, aim: Aim, *, rank: int) -> Fit:
     directions, duals, importance = P, P, None
     if (R := problem.root) is not None:
         directions, importance = matmul(R, P), column_norms(R.T)
-        duals = solve_triangular(R, P, lower=True, trans="C")
+        duals = lapack(partial(solve_triangular, lower=True, trans="C"), R, P)
     found = projected(W, directions[:, :rank], duals[:, :rank], values * problem.size)
     if aim.rtol is not None:
         needed = objective.needed(aim.rtol, directions, duals, enough)

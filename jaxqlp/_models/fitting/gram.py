@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqlp._algorithms.lowrank import lowrank
+from jaxqlp._base.lapack import lapack
 from jaxqlp._base.layouts import times_block
 from jaxqlp._operands.matrix_free import Operator
 
@@ -27,7 +28,7 @@ class Gram(NamedTuple):
     ) -> tuple[Array, Array]:
         """At least `rank` falling eigenvalues, or all, and their vectors as columns."""
         if is_whole or self.n <= _SMALL or rank > self.n // 6:
-            values, vectors = jnp.linalg.eigh(self.times(None))
+            values, vectors = lapack(jnp.linalg.eigh, self.times(None))
             return jnp.maximum(values[::-1], 0), vectors[:, ::-1]
         operator = Operator(self.times, (self.n, self.n), self.dtype, self.times)
         # One iteration with a Gram matrix is as good as three with its factor.

@@ -4,10 +4,13 @@ This is the pivoting factorisation of Zhao, Zhang and Cannistraci (2025). One fa
 holds an r×r identity, which need not be stored.
 """
 
+from functools import partial
+
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from jaxqlp._base.lapack import lapack
 from jaxqlp._base.numerics import indices, times
 
 
@@ -21,11 +24,11 @@ def pivot(right: Array, importance: Array, rank: Array) -> tuple[Array, Array, A
     is_used = indices(width) < rank
     # Row pivoting keeps X small, and its first choices do not depend on later terms.
     # Scaled by importance, it makes pivots of the columns that rounding hurts most.
-    lu, _, perm = lax.linalg.lu(times(right, importance).T)
+    lu, _, perm = lapack(lax.linalg.lu, times(right, importance).T)
     identity = jnp.eye(width, n, dtype=lu.dtype)
     upper = times(jnp.triu(lu.T, 1), is_used[:, None]) + identity
     square = jnp.where(is_used[None], upper[:, :width], identity[:, :width])
-    recipe = solve_triangular(square, upper, unit_diagonal=True)
+    recipe = lapack(partial(solve_triangular, unit_diagonal=True), square, upper)
     recipe = times(recipe, importance[perm[:width], None] / importance[perm][None])
 
     # Both groups of columns go in their natural order, so signs tell the permutation.

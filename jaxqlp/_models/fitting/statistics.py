@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqlp._base.contraction import matmul
+from jaxqlp._base.lapack import lapack
 from jaxqlp._base.numerics import abs2, adjoint, divide_or_zero, safe_sqrt, times
 from jaxqlp._base.scaling import unit_scale
 from jaxqlp._models.fitting.damping import rank_within, tail_sums
@@ -78,7 +79,7 @@ class OnStatistics(Objective):
         signal, metric = self._signal_and_metric(noise, _GRADIENT_DAMPING)
         # Rounding moves each entry by up to eps times its row's and its column's size.
         margin = max(n, 64) * float(jnp.finfo(metric.dtype).eps)
-        R = jnp.linalg.cholesky(metric + margin * jnp.diag(metric.diagonal()))
+        R = lapack(jnp.linalg.cholesky, metric + margin * jnp.diag(metric.diagonal()))
         gram = Gram(
             lambda V: matmul(adjoint(R), signal(times_probes(R, V))), n, R.dtype
         )
