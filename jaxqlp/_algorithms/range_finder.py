@@ -43,7 +43,8 @@ def sample(A: Products, sketch: Sketch, shifted: bool = False) -> Array:
     elif kind == "sparse" and start is None and 3 * SparseSketch.buckets(n, ell) <= n:
         Y = A.sketched(SparseSketch.draw(key, n, ell, A.dtype))
     else:
-        Y = A.times_shared(gaussian_sketch(key, n, ell, A.dtype, start))
+        omega = gaussian_sketch(key, n, ell, A.dtype, start)
+        Y = A.times_gaussian(omega) if start is None else A @ omega
 
     def iterate(_: Array, Yt: Array) -> Array:  # the block travels transposed for speed
         V, _ = orthonormalise(Yt.T, rough=True)

@@ -151,7 +151,7 @@ def _add(stream: Stream, piece: Operand, start: Array | None) -> tuple[Array, Ar
     piece, h = piece._prepared(), piece.shape[0]
     if start is not None:
         psi = lax.dynamic_slice_in_dim(psi, start, h)
-    dY = piece._times(omega, lax.Precision.HIGHEST)
+    dY = piece._times_gaussian(omega, lax.Precision.HIGHEST)
     dZ = piece._adjoint_times(psi, lax.Precision.HIGHEST)
     if start is None:
         return Y + dY, Z + dZ

@@ -36,7 +36,8 @@ def lapack(
     if not (_CAN_HANG or in_halves):
         return call(*matrices)
     results = _lapack_p.bind(*varying_alike(*matrices), call=call, cost=cost)
-    return jax.tree.structure(jax.eval_shape(call, *matrices)).unflatten(results)
+    tree = jax.tree.structure(jax.eval_shape(call, *matrices))
+    return jax.tree.unflatten(tree, results)
 
 
 def _at_once(*stacks: Array, call: Callable, **_: Any) -> list[Array]:
@@ -68,11 +69,9 @@ def _in_pieces(*stacks: Array, call: Callable, cost: int) -> list[Array]:
 
 
 def _lower(context: Any, *stacks: Any, **parameters: Any) -> Any:
-    types = context.avals_in
+    types, module = context.avals_in, context.module_context
     is_symbolic = any(jax.export.is_symbolic_dim(x.size) for x in types)
-    is_whole = (
-        is_symbolic or explicit_mesh(types) or not is_one_cpu(context.module_context)
-    )
+    is_whole = is_symbolic or explicit_mesh(types) or not is_one_cpu(module)
     method = partial(_at_once if is_whole else _in_pieces, **parameters)
     return mlir.lower_fun(method)(context, *stacks)
 
@@ -90,6 +89,7 @@ def _batch(stacks: tuple, axes: tuple, **parameters: Any) -> tuple[list, list]:
 
 
 def _jvp(stacks: tuple, tangents: tuple, **parameters: Any) -> tuple:
+    """JAX's own, unguarded. The kernels pass constants, and attach their own rules."""
     filled = tuple(map(ad.instantiate_zeros, tangents))
     return jax.jvp(partial(_at_once, **parameters), tuple(stacks), filled)
 

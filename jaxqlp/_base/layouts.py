@@ -4,6 +4,8 @@ They differ in speed by up to a half. The barriers stop XLA from folding neighbo
 transposes in, and so choosing a slower one.
 """
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -17,16 +19,20 @@ _LONG_AXIS = 16384
 
 
 def times_block(
-    A: Array, X: Array, precision: lax.Precision = lax.Precision.HIGHEST
+    A: Array,
+    X: Array,
+    precision: lax.Precision = lax.Precision.HIGHEST,
+    is_random: bool = False,
 ) -> Array:
-    """A X, for a thin X."""
+    """A X, for a thin X. A random one is its own dither, which saves a sixth."""
     width = X.shape[1]
     if is_small(A.shape) and width % 16 > 8:  # a batch would take twice as long
         padded = lax.optimization_barrier(jnp.pad(X, [(0, 0), (0, -width % 16)]))
         return times_block(A, padded, precision)[:, :width]
     if A.shape[1] >= _LONG_AXIS or is_small(A.shape):
         return contract("mn,nj->mj", A, X, precision)
-    Yt = contract("jn,mn->jm", lax.optimization_barrier(X.T), A, precision)
+    product: Callable = jnp.einsum if is_random else contract
+    Yt = product("jn,mn->jm", lax.optimization_barrier(X.T), A, precision=precision)
     return lax.optimization_barrier(Yt).T
 
 

@@ -9,7 +9,7 @@ from functools import partial
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqlp._base.backend import for_platform, quiet_panel, rough_matmul
+from jaxqlp._base.backend import for_platform, opaque, quiet_panel, rough_matmul
 from jaxqlp._base.contraction import matmul
 from jaxqlp._base.derivative_rules import differentiated_by
 from jaxqlp._base.lapack import lapack
@@ -19,17 +19,21 @@ from jaxqlp._base.numerics import adjoint, identity_like, indices, put, take
 def cholesky(G: Array) -> tuple[Array, Array]:
     """The lower triangular L with L Lᴴ = G, and L⁻¹. NaN unless G is definite."""
     if len(G) <= quiet_panel(G.dtype):
-        return lapack(_native_cholesky, G, cost=2)
+        return _native_cholesky(G)
     return for_platform(G, cpu=_cholesky_by_panels, accelerator=_native_cholesky)
 
 
-def _native_cholesky(G: Array) -> tuple[Array, Array]:
+def _factor_and_inverse(G: Array) -> tuple[Array, Array]:
     L = lax.linalg.cholesky(G, symmetrize_input=False)
-    return L, _native_inverse(L, lower=True)
+    return L, _inverse(L, lower=True)
 
 
-def _native_inverse(T: Array, lower: bool = False) -> Array:
+def _inverse(T: Array, lower: bool = False) -> Array:
     return lax.linalg.triangular_solve(T, identity_like(T), left_side=True, lower=lower)
+
+
+_native_cholesky = partial(lapack, _factor_and_inverse, cost=2)
+_native_inverse = partial(lapack, _inverse, cost=2)
 
 
 def _cholesky_by_panels(G: Array) -> tuple[Array, Array]:
@@ -46,10 +50,10 @@ def _cholesky_by_panels(G: Array) -> tuple[Array, Array]:
     def step(done: Array, first: Array) -> tuple[Array, Array]:
         panel = partial(lax.dynamic_slice_in_dim, start_index=first, slice_size=width)
         place = partial(lax.dynamic_update_slice_in_dim, start_index=first)
-        left = lax.optimization_barrier(adjoint(panel(done, axis=1)))
+        left = opaque(adjoint(panel(done, axis=1)))
         rows = jnp.where(indices(size)[None] < first, 0, panel(padded))
         rows -= matmul(left, done)
-        L, inverse = lapack(_native_cholesky, panel(rows, axis=1), cost=2)
+        L, inverse = _native_cholesky(panel(rows, axis=1))
         rows = place(matmul(inverse, rows), inverse, axis=1)
         done = place(done, jnp.zeros_like(left.T), axis=1)
         return place(done, rows, axis=0), place(left, L, axis=1)
@@ -67,7 +71,7 @@ def inverse_rule(_: Array, S: Array, dR: Array) -> Array:
 def triangular_inverse(R: Array) -> Array:
     """The inverse of an upper triangular R."""
     if len(R) <= quiet_panel(R.dtype):
-        return lapack(_native_inverse, R, cost=2)
+        return _native_inverse(R)
     return for_platform(R, cpu=_back_substitution, accelerator=_native_inverse)
 
 

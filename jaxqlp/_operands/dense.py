@@ -58,6 +58,9 @@ class Dense(Operand):
     def _times(self, X: Array, precision: lax.Precision) -> Array:
         return times_block(self.array.astype(X.dtype), X, precision)
 
+    def _times_gaussian(self, omega: Array, precision: lax.Precision) -> Array:
+        return times_block(self.array.astype(omega.dtype), omega, precision, True)
+
     def _adjoint_times(self, Y: Array, precision: lax.Precision) -> Array:
         return adjoint_times_block(self.array.astype(Y.dtype), Y, precision)
 

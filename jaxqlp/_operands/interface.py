@@ -39,6 +39,9 @@ class Operand(abc.ABC):
     def _adjoint_times(self, Y: Array, precision: lax.Precision) -> Array:
         """Aᴴ Y, in the dtype of Y."""
 
+    def _times_gaussian(self, omega: Array, precision: lax.Precision) -> Array:
+        return self._times(omega, precision)
+
     def _times_sparse(self, omega: SparseSketch, precision: lax.Precision) -> Array:
         return self._times(omega.dense(), precision)
 

@@ -48,10 +48,9 @@ class Products:
     def __matmul__(self, X: Array) -> Array:
         return self._product(type(self.operand)._times, X)
 
-    def times_shared(self, omega: Array) -> Array:
-        """A Ω. Small matrices come in batches, which can share an unscaled Ω."""
-        is_shared = isinstance(self.operand, Dense) and is_small(self.shape)
-        return self._product(type(self.operand)._times, omega, is_shared=is_shared)
+    def times_gaussian(self, omega: Array) -> Array:
+        """A Ω, for normal draws."""
+        return self._product(type(self.operand)._times_gaussian, omega)
 
     def adjoint_times(self, Y: Array) -> Array:
         """Aᴴ Y."""
@@ -101,9 +100,7 @@ class Products:
         children, static = self.tree_flatten()
         return _TangentProducts.tree_unflatten(static, children)
 
-    def _product(
-        self, method: Callable, X: Array, *rest: Array, is_shared: bool = False
-    ) -> Array:
+    def _product(self, method: Callable[..., Array], X: Array, *rest: Array) -> Array:
         multiply = partial(method, precision=self.precision)
         if self.gain is None:
             return multiply(self.operand, X, *rest)
@@ -117,7 +114,8 @@ class Products:
         def amplified() -> Array:
             return multiply(operand, times(block, gain), *rest)
 
-        if is_shared:
+        if method is Dense._times_gaussian and is_small(self.shape):
+            # Small matrices come in batches, which can share an unscaled sketch.
             plain = partial(multiply, operand, block)
             product = lax.cond(anywhere(gain != 1), amplified, plain)
         else:
@@ -126,7 +124,7 @@ class Products:
 
 
 class _TangentProducts(Products):
-    def _product(self, method: Callable, X: Array, *rest: Array, **_: bool) -> Array:
+    def _product(self, method: Callable[..., Array], X: Array, *rest: Array) -> Array:
         product = method(self.operand, X, *rest, precision=self.precision)
         gain = lax.stop_gradient(self.gain)
         return product if gain is None else times(product, gain)
