@@ -29,7 +29,7 @@ _UNSHARED_WORK = 200_000  # in floating-point operations, as jaxlib estimates th
 def lapack(
     call: Callable, *matrices: Array, cost: int = 20, in_halves: bool = False
 ) -> Any:
-    """`call(*matrices)`, which takes at most `cost` m n min(m, n) operations.
+    """`call(*matrices)`, which takes at most `cost` m n min(m, n) operations if real.
 
     `in_halves` makes two calls of a batch, for a routine that gains by it.
     """
@@ -49,6 +49,7 @@ def _at_once(*stacks: Array, call: Callable, **_: Any) -> list[Array]:
 def _in_pieces(*stacks: Array, call: Callable, cost: int) -> list[Array]:
     count = math.prod(batch := stacks[0].shape[:-2])
     work = max(math.prod(X.shape[-2:]) * min(X.shape[-2:]) for X in stacks)
+    work *= 4 if jnp.iscomplexobj(stacks[0]) else 1
     size = max(_UNSHARED_WORK // (cost * work + 1), 1)
     if count <= size:
         return _at_once(*stacks, call=call)
