@@ -94,7 +94,8 @@ class Projection(NamedTuple):
         if not shifted:
             return Y, jnp.zeros_like(self.scale)
         alpha = 0.45 * self._least_ritz_value()
-        return Y - times(self.V, alpha / self.divisors / self.scale), alpha
+        inverse = 1 / self.divisors  # XLA would merge two divisions, and underflow
+        return Y - times(self.V, alpha * inverse / self.scale), alpha
 
     def _least_ritz_value(self) -> Array:
         """About σ_ℓ(B)²: the last row's squared distance from the span of the others.
