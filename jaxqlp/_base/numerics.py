@@ -20,6 +20,20 @@ def times(x: Array, factor: Array | float) -> Array:
     return x * jnp.broadcast_to(factor, x.shape).astype(x.dtype)
 
 
+def times_rows(X: Array, factors: Array | None) -> Array:
+    """Each row times its real factor. None stands for ones."""
+    return X if factors is None else times(X, factors[:, None])
+
+
+def finite_or_zero(M: Array) -> tuple[Array, Array]:
+    """M and 0; or zeros and NaN, to add to what is found from them.
+
+    LAPACK need not return on input that is not finite.
+    """
+    poison = 0 * jnp.sum(M)
+    return jnp.where(poison == 0, M, 0), poison
+
+
 def epsilon(x: Array) -> float:
     """The machine epsilon of x's dtype."""
     return float(jnp.finfo(x.dtype).eps)

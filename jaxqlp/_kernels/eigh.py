@@ -11,7 +11,14 @@ from jax import Array, lax
 from jaxqlp._base.contraction import matmul
 from jaxqlp._base.derivative_rules import attach
 from jaxqlp._base.lapack import lapack
-from jaxqlp._base.numerics import adjoint, epsilon, identity_like, noise_level, times
+from jaxqlp._base.numerics import (
+    adjoint,
+    epsilon,
+    finite_or_zero,
+    identity_like,
+    noise_level,
+    times,
+)
 from jaxqlp._base.scaling import unit_scale
 from jaxqlp._kernels.svd import sylvester
 
@@ -19,9 +26,8 @@ from jaxqlp._kernels.svd import sylvester
 def constant_eigh(T: Array, solver: Callable = jnp.linalg.eigh) -> tuple[Array, Array]:
     """The values and vectors of a constant T, or NaN if it is not finite."""
     scale = unit_scale(T)
-    T = times(T, scale)
-    poison = 0 * jnp.sum(T)  # LAPACK need not return on input that is not finite
-    values, Y = lapack(solver, jnp.where(poison == 0, T, 0))
+    T, poison = finite_or_zero(times(T, scale))
+    values, Y = lapack(solver, T)
     return values / scale + poison.real, Y + poison
 
 

@@ -22,6 +22,7 @@ from jaxqlp._base.numerics import (
     abs2,
     adjoint,
     epsilon,
+    finite_or_zero,
     indices,
     noise_level,
     tie_level,
@@ -47,9 +48,8 @@ class SVD(NamedTuple):
 def constant_svd(M: Array) -> SVD:
     """Factor M, with no derivative until `grouped` gives it one."""
     scale = unit_scale(M)
-    M = lax.stop_gradient(times(M, scale))
-    poison = 0 * jnp.sum(M)  # LAPACK need not return on input that is not finite
-    U, s, Vh = lapack(small_svd, jnp.where(poison == 0, M, 0))
+    M, poison = finite_or_zero(lax.stop_gradient(times(M, scale)))
+    U, s, Vh = lapack(small_svd, M)
     return SVD(U + poison, jnp.diag(s).astype(M.dtype) + poison, adjoint(Vh), scale)
 
 

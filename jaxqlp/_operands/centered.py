@@ -16,7 +16,14 @@ from jax import Array, lax
 from jaxqlp._base.contraction import matmul
 from jaxqlp._base.dispatch import Axes
 from jaxqlp._base.host_memory import own_copy, snapshot
-from jaxqlp._base.numerics import abs2, divide_or_zero, epsilon, safe_sqrt, times
+from jaxqlp._base.numerics import (
+    abs2,
+    divide_or_zero,
+    epsilon,
+    safe_sqrt,
+    times,
+    times_rows,
+)
 from jaxqlp._base.serialization import register
 from jaxqlp._operands.conversion import (
     as_operand,
@@ -161,7 +168,7 @@ class Centered(Operand):
         return rows.T
 
     def _scale(self, X: Array) -> Array:
-        return X if self.factors is None else times(X, self.factors[:, None])
+        return times_rows(X, self.factors)
 
 
 def shifted(

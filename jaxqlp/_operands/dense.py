@@ -12,7 +12,7 @@ from jaxqlp._base.contraction import column_means, matmul
 from jaxqlp._base.control_flow import rarely
 from jaxqlp._base.dispatch import Axes
 from jaxqlp._base.layouts import adjoint_times_block, times_block
-from jaxqlp._base.numerics import take, times
+from jaxqlp._base.numerics import take, times_rows
 from jaxqlp._base.scaling import column_norms
 from jaxqlp._operands.host_arrays import (
     has_long_integers,
@@ -91,8 +91,7 @@ class Dense(Operand):
         return Dense(self.entries - shift), shift[0]
 
     def _column_norms(self, roots: Array | None = None) -> Array:
-        A = self.entries
-        return column_norms(A if roots is None else times(A, roots[:, None]))
+        return column_norms(times_rows(self.entries, roots))
 
     def _public_form(self) -> Any:
         return self.array
