@@ -65,7 +65,7 @@ def _quiet_rotations(dtype: np.dtype) -> int:
 
 def svd_disturbs(M: Array) -> bool:
     """Whether M's SVD wakes those threads, and is over long before they sleep."""
-    return _quiet_rotations(M.dtype) < len(M) <= 192
+    return _quiet_rotations(M.dtype) < len(M) <= 320
 
 
 def small_svd(M: Array) -> tuple[Array, Array, Array]:

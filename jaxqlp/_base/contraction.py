@@ -23,7 +23,15 @@ from jax.interpreters import ad, batching, mlir
 
 from jaxqlp._base.dispatch import varying_alike
 from jaxqlp._base.numerics import epsilon
-from jaxqlp._base.slabs import PLAIN_SUM, SHORT_SUM, SumSplit, is_dithered, split_of_sum
+from jaxqlp._base.slabs import (
+    PLAIN_SUM,
+    SHORT_SUM,
+    SumSplit,
+    is_dithered,
+    is_one_cpu,
+    is_side_by_side,
+    split_of_sum,
+)
 
 
 def matmul(*factors: Array) -> Array:
@@ -187,6 +195,23 @@ def _in_runs(
     return lax.fori_loop(jnp.int32(0), jnp.int32(turns), add, (zero, zero))[0]
 
 
+def _side_by_side(x: Array, y: Array, labels: _Labels, dot: Callable, run: int) -> Array:
+    """`dot(x, y)`, as the sum of a few runs.
+
+    Free axes are padded to whole vectors, which saves up to a third of the time.
+    """
+    sizes = dict(zip(labels.x + labels.y, x.shape + y.shape, strict=True))
+    long = max(labels.summed, key=sizes.__getitem__)
+    free = [c for c in labels.out if c not in labels.batch and sizes[c] >= 40]
+
+    def runs(z: Array, side: str) -> list[Array]:
+        z = jnp.pad(z, [(0, -sizes[c] % 16 if c in free else 0) for c in side])
+        return jnp.split(z, [*range(run, sizes[long], run)], side.index(long))
+
+    total = reduce(lax.add, map(dot, runs(x, labels.x), runs(y, labels.y)))
+    return lax.slice(total, [0] * total.ndim, [sizes[c] for c in labels.out])
+
+
 def _without_transposing(
     labels: _Labels, x: Array, y: Array, precision: lax.Precision
 ) -> tuple[Array, str]:
@@ -275,6 +300,8 @@ def _lower(
         split = split_of_sum(terms, rows, columns, module, on_cpu, adds_rows)
         if split is None:
             return dot(x, y)
+        if on_cpu and is_one_cpu(module) and is_side_by_side(terms, rows, columns):
+            return _side_by_side(x, y, labels, dot, split.run)
         return _in_runs(x, y, labels, precision, split, on_cpu)
 
     return mlir.lower_fun(product, multiple_results=False)(context, x, y)

@@ -42,6 +42,15 @@ def is_dithered(terms: int, rows: int, columns: int) -> bool:
     )
 
 
+def is_side_by_side(terms: int, rows: int, columns: int) -> bool:
+    """Whether one CPU should take all of a sum's runs at once, and not in a loop.
+
+    Each is too small a product to share out well, and their results take little room.
+    """
+    is_few = terms <= 8 * PLAIN_SUM and max(rows, columns) <= PLAIN_SUM
+    return is_few and _is_wide(rows, columns) and not _is_lopsided(rows, columns)
+
+
 def split_of_sum(
     terms: int, rows: int, columns: int, module: Any, on_cpu: bool, adds_rows: bool
 ) -> SumSplit | None:
