@@ -146,7 +146,7 @@ def _adaptive_rqlp(
     capacity = min(max_rank + max(max_rank // 4, 10), *A.shape)
     grower = Grower(A, key, b, capacity, power_iters)
 
-    probed = A @ probe_vectors(key, A, _PROBES)
+    probed = A.times_gaussian(probe_vectors(key, A, _PROBES))
     scale = unit_scale(probed)
     probed = times(probed, scale) / shrinkage(A.shape[1])
 

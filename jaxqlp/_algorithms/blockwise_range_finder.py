@@ -115,8 +115,7 @@ class Grower:
     ) -> tuple[Array, Array]:
         def project_out(rows: Array) -> tuple[Array, Array]:
             def against_first(w: int) -> tuple[Array, Array]:
-                earlier = take(bases[:, :w], i)
-                return without_range(adjoint(earlier), rows)
+                return without_range(take(bases[:, :w], i), rows)
 
             return self.at_width(width, against_first)
 

@@ -69,7 +69,7 @@ def probe_vectors(key: Array, A: Products, count: int) -> Array:
 def _estimate_error(operand: Operand, f: QLP, key: Array, *, probes: int) -> Array:
     A = Products(operand, lax.Precision.HIGHEST)
     G, dtype = probe_vectors(key, A, probes), common_dtype(A.dtype, f.L.dtype)
-    Q, L, P, G, AG = (X.astype(dtype) for X in (*f, G, A @ G))
+    Q, L, P, G, AG = (X.astype(dtype) for X in (*f, G, A.times_gaussian(G)))
     residual = AG - matmul(Q, matmul(A.amplify(L), matmul(adjoint(P), G)))
     scale = unit_scale(residual)
     square = jnp.sum(abs2(times(residual, scale))) / probes

@@ -89,7 +89,7 @@ def _automatic(
 def _oversampling(k: int, shape: tuple) -> int:
     """p, for an iteration that stops by itself."""
     if is_small(shape):  # its time goes with ℓ², so iterate instead
-        return min(4 + k // 4, 6 + k // 8)
+        return 4 + max(min(k // 4, 2), k // 8)
     # With fewer than ten, the sketch too often nearly misses a direction, unseen.
     return max(6 + k // (2 if width_is_cheaper(k, shape) else 4), 10)
 

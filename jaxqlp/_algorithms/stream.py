@@ -152,7 +152,7 @@ def _add(stream: Stream, piece: Operand, start: Array | None) -> tuple[Array, Ar
     if start is not None:
         psi = lax.dynamic_slice_in_dim(psi, start, h)
     dY = piece._times_gaussian(omega, lax.Precision.HIGHEST)
-    dZ = piece._adjoint_times(psi, lax.Precision.HIGHEST)
+    dZ = piece._adjoint_times_gaussian(psi, lax.Precision.HIGHEST)
     if start is None:
         return Y + dY, Z + dZ
     fits = (start >= 0) & (start <= len(Y) - h)

@@ -21,6 +21,7 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from jaxqlp._base.backend import opaque
 from jaxqlp._base.dispatch import varying_alike
 from jaxqlp._base.numerics import epsilon
 from jaxqlp._base.slabs import (
@@ -195,7 +196,9 @@ def _in_runs(
     return lax.fori_loop(jnp.int32(0), jnp.int32(turns), add, (zero, zero))[0]
 
 
-def _side_by_side(x: Array, y: Array, labels: _Labels, dot: Callable, run: int) -> Array:
+def _side_by_side(
+    x: Array, y: Array, labels: _Labels, dot: Callable, run: int
+) -> Array:
     """`dot(x, y)`, as the sum of a few runs.
 
     Free axes are padded to whole vectors, which saves up to a third of the time.
@@ -222,10 +225,28 @@ def _without_transposing(
     """
     sizes = dict(zip(labels.x + labels.y, x.shape + y.shape, strict=True))
     kept = _Labels(*("".join(c for c in side if sizes[c] != 1) for side in labels))
+    if (
+        kept.free
+        and kept.swapped().free
+        and kept.summed == [kept.x[-1]] == [kept.y[-1]]
+    ):
+        return _gram_of_runs(x.squeeze(), y.squeeze(), kept, precision), kept.out
     if kept.summed:
         return _dot(kept, x.squeeze(), y.squeeze(), precision), kept.out
     order = "".join(dict.fromkeys(kept.x + kept.y if kept.free else kept.y))
     return _aligned(x, labels.x, order) * _aligned(y, labels.y, order), order
+
+
+def _gram_of_runs(
+    x: Array, y: Array, labels: _Labels, precision: lax.Precision
+) -> Array:
+    """Left to itself, XLA transposes one side, and takes up to twice as long."""
+    left, right = (
+        "".join(side.batch + side.free + side.summed)
+        for side in (labels, labels.swapped())
+    )
+    x, y = opaque(_aligned(x, labels.x, left)), opaque(_aligned(y, labels.y, right))
+    return opaque(_dot(_Labels(left, right, labels.out), x, y, precision))
 
 
 def _tree_sum(x: Array, axis: int) -> Array:

@@ -24,7 +24,7 @@ def times_block(
     precision: lax.Precision = lax.Precision.HIGHEST,
     is_random: bool = False,
 ) -> Array:
-    """A X, for a thin X. A random one is its own dither, which saves a sixth."""
+    """A X, for a thin X. A random one is its own dither, which saves up to a sixth."""
     width = X.shape[1]
     if is_small(A.shape) and width % 16 > 8:  # a batch would take twice as long
         padded = lax.optimization_barrier(jnp.pad(X, [(0, 0), (0, -width % 16)]))
@@ -37,14 +37,19 @@ def times_block(
 
 
 def adjoint_times_block(
-    A: Array, Y: Array, precision: lax.Precision = lax.Precision.HIGHEST
+    A: Array,
+    Y: Array,
+    precision: lax.Precision = lax.Precision.HIGHEST,
+    is_random: bool = False,
 ) -> Array:
-    """Aᴴ Y, for a thin Y."""
+    """Aᴴ Y, likewise."""
     if len(Y) >= _LONG_AXIS:
         Yh = adjoint(lax.optimization_barrier(Y))
     else:
         Yh = lax.optimization_barrier(adjoint(Y))
-    return adjoint(lax.optimization_barrier(contract("jm,mn->jn", Yh, A, precision)))
+    product: Callable = jnp.einsum if is_random and len(Y) < _LONG_AXIS else contract
+    B = product("jm,mn->jn", Yh, A, precision=precision)
+    return adjoint(lax.optimization_barrier(B))
 
 
 def rough_times_block(A: Array, X: Array) -> Array:

@@ -84,13 +84,15 @@ def cholesky_qr(
     return adjoint(rows), adjoint(times(L, 1 / scales[:, None]))
 
 
-def without_range(V: Array, rows: Array) -> tuple[Array, Array]:
-    """Remove from Xᴴ the part in V's range; also return each part's squared norm.
+def without_range(
+    basis: Array, rows: Array, inner: Callable[[Array, Array], Array] = gram
+) -> tuple[Array, Array]:
+    """Remove from each row its part in the basis; also return that part's squared norm.
 
-    V's columns are orthonormal or zero.
+    The rows of `basis` are orthonormal or zero. `inner` may be a rougher `gram`.
     """
-    overlap = gram(rows, adjoint(V))
-    return rows - matmul(overlap, adjoint(V)), jnp.sum(abs2(overlap), axis=1)
+    overlap = inner(rows, basis)
+    return rows - matmul(overlap, basis), jnp.sum(abs2(overlap), axis=1)
 
 
 def _one_pass(

@@ -96,12 +96,12 @@ def orthonormalise_blocks(X: Array, b: int, span_only: bool) -> Array:
     With `span_only`, it is differentiated as `range_basis` is.
     """
 
-    def step(Vt: Array, block: Array, start: Array) -> tuple[Array, None]:
-        Vj, _ = cholesky_qr(block, partial(without_range, Vt.T))
-        return lax.dynamic_update_slice_in_dim(Vt, Vj.T, start, 0), None
+    def step(Vh: Array, block: Array, start: Array) -> tuple[Array, None]:
+        Vj, _ = cholesky_qr(block, partial(without_range, Vh))
+        return lax.dynamic_update_slice_in_dim(Vh, adjoint(Vj), start, 0), None
 
     fixed = lax.stop_gradient(X)
-    V = scan_blocks(step, jnp.zeros_like(fixed.T), fixed, b)[0].T
+    V = adjoint(scan_blocks(step, jnp.zeros_like(fixed.T), fixed, b)[0])
     factors = V, matmul(adjoint(V), fixed), None
     return attach(partial(_qr_rule, span_only=span_only), X, factors)[0]
 

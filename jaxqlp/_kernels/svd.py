@@ -49,7 +49,7 @@ def constant_svd(M: Array) -> SVD:
     """Factor M, with no derivative until `grouped` gives it one."""
     scale = unit_scale(M)
     M, poison = finite_or_zero(lax.stop_gradient(times(M, scale)))
-    U, s, Vh = lapack(small_svd, M)
+    U, s, Vh = lapack(small_svd, M, in_halves=True)
     return SVD(U + poison, jnp.diag(s).astype(M.dtype) + poison, adjoint(Vh), scale)
 
 

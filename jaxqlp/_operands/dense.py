@@ -64,6 +64,9 @@ class Dense(Operand):
     def _adjoint_times(self, Y: Array, precision: lax.Precision) -> Array:
         return adjoint_times_block(self.array.astype(Y.dtype), Y, precision)
 
+    def _adjoint_times_gaussian(self, psi: Array, precision: lax.Precision) -> Array:
+        return adjoint_times_block(self.array.astype(psi.dtype), psi, precision, True)
+
     def _times_sparse(self, omega: SparseSketch, precision: lax.Precision) -> Array:
         return omega.right_multiply(self.entries)
 

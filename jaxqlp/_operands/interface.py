@@ -42,6 +42,9 @@ class Operand(abc.ABC):
     def _times_gaussian(self, omega: Array, precision: lax.Precision) -> Array:
         return self._times(omega, precision)
 
+    def _adjoint_times_gaussian(self, psi: Array, precision: lax.Precision) -> Array:
+        return self._adjoint_times(psi, precision)
+
     def _times_sparse(self, omega: SparseSketch, precision: lax.Precision) -> Array:
         return self._times(omega.dense(), precision)
 

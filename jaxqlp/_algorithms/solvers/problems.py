@@ -3,6 +3,7 @@
 Blocks and bases are stored as the rows of their adjoints, which XLA multiplies fastest.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -11,9 +12,9 @@ from jax import Array, lax
 from jaxqlp._base.backend import banded_eigh, largest, opaque, rough_matmul
 from jaxqlp._base.contraction import gram, matmul
 from jaxqlp._base.layouts import adjoint_product
-from jaxqlp._base.numerics import abs2, adjoint, times
+from jaxqlp._base.numerics import adjoint, times
 from jaxqlp._base.scaling import column_norms
-from jaxqlp._kernels.cholesky_qr import cholesky_qr
+from jaxqlp._kernels.cholesky_qr import cholesky_qr, without_range
 from jaxqlp._kernels.eigh import constant_eigh
 from jaxqlp._kernels.qr import orthonormalise
 from jaxqlp._kernels.svd import constant_svd
@@ -170,9 +171,13 @@ def _rows(basis: Array, first: Array, count: int) -> Array:
     return lax.dynamic_slice_in_dim(basis, first, count)
 
 
+def _rough_gram(rows: Array, basis: Array) -> Array:
+    return adjoint(opaque(rough_matmul(basis, adjoint(rows))))
+
+
 def _split(rows: Array, basis: Array) -> tuple[Array, Array]:
     """Their coordinates in the basis, and what is left of them."""
-    overlap = adjoint(opaque(rough_matmul(basis, adjoint(rows))))
+    overlap = _rough_gram(rows, basis)
     return overlap, rows - matmul(overlap, basis)
 
 
@@ -181,11 +186,7 @@ def _extended(basis: Array, rest: Array, at: Array) -> tuple[Array, Array, Array
 
     Noise makes up for any rank that `rest` lacks.
     """
-
-    def project_out(rows: Array) -> tuple[Array, Array]:
-        overlap, rows = _split(rows, basis)
-        return rows, jnp.sum(abs2(overlap), axis=1)
-
+    project_out = partial(without_range, basis, inner=_rough_gram)
     block = adjoint(cholesky_qr(adjoint(rest), project_out)[0])
     return (
         lax.dynamic_update_slice_in_dim(basis, block, at, 0),

@@ -116,6 +116,6 @@ def _rule(inputs: tuple, outputs: tuple, tangents: tuple, pose: Pose) -> tuple:
 
 def _outside(sides: Sides, blocks: Sides) -> Sides:
     return tuple(
-        without_range(adjoint(rows), X)[0] if len(rows) < rows.shape[1] else 0 * X
+        without_range(rows, X)[0] if len(rows) < rows.shape[1] else 0 * X
         for rows, X in zip(sides, blocks, strict=True)
     )

@@ -103,7 +103,10 @@ def _arguments(key: Array, layer: Layer) -> tuple[Array, Any, Array]:
         key, _sent(np.uint32(zlib.crc32(layer.path.encode())), key)
     )
     W = layer.weight if layer.base is None else difference(layer.weight, layer.base)
-    return _matrices(layer.roles, W), known, key
+    is_ready = layer.roles == roles.plain(W.ndim) and W.dtype == common_dtype(W.dtype)
+    if not (is_ready and isinstance(W, Array)):  # a compiled call would copy it
+        W = _matrices(layer.roles, W)
+    return W, known, key
 
 
 def _aim(layer: Layer, rank: int, rtol: float | None) -> Aim:

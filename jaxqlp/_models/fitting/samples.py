@@ -31,7 +31,8 @@ class OnSamples(Objective):
         if (count := probe_count(rank, W.shape[1])) is None:
             Y = times_block(X, W)
         else:
-            mixed = times_block(W, gaussian(key, W.shape[1], count).astype(W.dtype))
+            omega = gaussian(key, W.shape[1], count).astype(W.dtype)
+            mixed = times_block(W, omega, is_random=True)
             self.probed = times_block(X, mixed), mixed
             Y = self.probed[0] / count**0.5
         self.sketch = (

@@ -33,6 +33,8 @@ def children(node: Any) -> list:
 
 def exchange(root: Any, new: dict[int, Any]) -> None:
     """Point every reference to a node at its replacement, given by the node's id."""
+    if not new:
+        return
     for node in nodes_of(root, nnx.Pytree).values():
         for name, value in vars(node).items():
             if any(id(x) in new for x in jax.tree.leaves(value, is_node)):

@@ -29,9 +29,7 @@ from jaxqlp._models.weights.low_rank import LowRank
 
 def weights_of(module: nnx.Module) -> dict[str, Any]:
     """The values by the paths that they had before compression."""
-    holders = nodes_of(module, FactoredVariable) | {
-        _kernel(path): x for path, x in nodes_of(module, LowRankLinear).items()
-    }
+    holders = _holders(module)
     held = {id(x) for holder in holders.values() for x in variables_in(holder)}
     return {path: weight_in(x) for path, x in holders.items()} | {
         path: x.get_raw_value() if isinstance(x, nnx.Variable) else x
@@ -44,15 +42,14 @@ def with_weights(module: nnx.Module, weights: dict[str, Any]) -> nnx.Module:
     """A copy of the module with these values, each dense or compressed."""
     module = nnx.clone(module)
     _dissolve_factors(module, weights)
-    variables = variables_of(module)
-    nnx.update(
-        module,
-        nnx.from_flat_state(
-            (path, weights[joined(*path)])
-            for path, x in nnx.to_flat_state(nnx.state(module))
-            if joined(*path) in weights and not isinstance(x, nnx.Variable)
-        ),
-    )
+    state = nnx.to_flat_state(nnx.state(module))
+    variables = {joined(*path): x for path, x in state}
+    if bare := [
+        (path, weights[joined(*path)])
+        for path, x in state
+        if joined(*path) in weights and not isinstance(x, nnx.Variable)
+    ]:
+        nnx.update(module, nnx.from_flat_state(bare))
     pending = {}
     for path, value in weights.items():
         if is_compressed(value):
@@ -69,31 +66,38 @@ def with_weights(module: nnx.Module, weights: dict[str, Any]) -> nnx.Module:
             del node.kernel
             become(node, LowRankLinear)
     exchange(module, {i: FactoredVariable(*pair) for i, pair in pending.items()})
+    has_factored = pending or any(isinstance(x, FactoredVariable) for x in nodes)
     for node in nodes:
         cls = dense_class(type(node))
-        is_holding = cls is not FactoredVariable and nodes_of(node, FactoredVariable)
+        may_hold = has_factored and cls is not FactoredVariable
+        is_holding = may_hold and nodes_of(node, FactoredVariable)
         become(node, factored_class(cls) if is_holding else cls)
     return module
 
 
+def _holders(module: nnx.Module) -> dict[str, Any]:
+    """What holds each compressed weight, by the path that the weight had before."""
+    return {
+        _kernel(path) if isinstance(x, LowRankLinear) else path: x
+        for path, x in nodes_of(module, (FactoredVariable, LowRankLinear)).items()
+    }
+
+
 def _dissolve_factors(module: nnx.Module, weights: dict[str, Any]) -> None:
     """Give each compressed weight that is to be replaced a plain variable again."""
-    for path, layer in nodes_of(module, LowRankLinear).items():
-        if _kernel(path) in weights:
-            kernel = dense_variable(layer, weights[_kernel(path)])
-            del layer.left, layer.right
-            become(layer, nnx.Linear)
-            layer.kernel, layer.dot_general = kernel, lax.dot_general
-            layer.use_bias, layer.param_dtype = layer.bias is not None, kernel.dtype
-    holders = nodes_of(module, FactoredVariable).items()
-    exchange(
-        module,
-        {
-            id(x): dense_variable(x, weights[path])
-            for path, x in holders
-            if path in weights
-        },
-    )
+    variables = {}
+    for path, holder in _holders(module).items():
+        if path not in weights:
+            continue
+        kernel = dense_variable(holder, weights[path])
+        if isinstance(holder, FactoredVariable):
+            variables[id(holder)] = kernel
+        else:
+            del holder.left, holder.right
+            become(holder, nnx.Linear)
+            holder.kernel, holder.dot_general = kernel, lax.dot_general
+            holder.use_bias, holder.param_dtype = holder.bias is not None, kernel.dtype
+    exchange(module, variables)
 
 
 def _kernel(path: str) -> str:
