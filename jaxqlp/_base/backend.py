@@ -150,16 +150,18 @@ def panel_plan(k: int, shape: tuple[int, ...]) -> tuple[int, int]:
     return 32, min(max(k // 256, 1), 3) if 2 * k >= min(shape) else 1
 
 
-def first_peak(x: Array, tie: float, on_cpu: bool) -> tuple[Array, Array]:
+def first_peak(x: Array, tie: float) -> tuple[Array, Array]:
     """The first entry within a fraction `tie` of a vector's largest: index and value.
 
     On a CPU two plain reductions vectorise, and one on pairs cannot.
     """
-    if tie or (on_cpu and len(x) >= 256):
+
+    def in_two(x: Array) -> Array:
         is_peak = x >= (1 - tie) * jnp.max(x)
-        i = jnp.min(jnp.where(is_peak, indices(len(x)), len(x) - 1))
-    else:
-        i = lax.argmax(x, 0, jnp.int32)
+        return jnp.min(jnp.where(is_peak, indices(len(x)), len(x) - 1))
+
+    in_one = in_two if tie else partial(lax.argmax, axis=0, index_dtype=jnp.int32)
+    i = in_one(x) if len(x) < 256 else for_platform(x, cpu=in_two, accelerator=in_one)
     return i, take(x, i)
 
 

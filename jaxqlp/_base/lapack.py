@@ -31,13 +31,13 @@ def lapack(
 ) -> Any:
     """`call(*matrices)`, which takes at most `cost` m n min(m, n) operations if real.
 
-    `in_halves` makes two calls of a batch, for a routine that gains by it.
+    It returns an array or a tuple of several. `in_halves` makes two calls of a batch,
+    for a routine that gains by it.
     """
     if not (_CAN_HANG or in_halves):
         return call(*matrices)
     results = _lapack_p.bind(*varying_alike(*matrices), call=call, cost=cost)
-    tree = jax.tree.structure(jax.eval_shape(call, *matrices))
-    return jax.tree.unflatten(tree, results)
+    return results[0] if len(results) == 1 else tuple(results)
 
 
 def _at_once(*stacks: Array, call: Callable, **_: Any) -> list[Array]:

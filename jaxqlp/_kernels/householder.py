@@ -4,6 +4,7 @@ On a CPU the steps go in panels, after G. Quintana-Ortí, X. Sun and C. Bischof,
 BLAS-3 version of the QR factorization with column pivoting" (1998).
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -42,14 +43,14 @@ def householder_qr(
     scaled, (width, stages) = Scaled.of(A), panel_plan(k, A.shape)
     by_panels = partial(_in_panels, width=width, stages=stages if rtol is None else 1)
 
-    def by(method: Any, on_cpu: bool = True) -> Any:
-        return lambda scaled, rtol: method(scaled, _Steps(k, rtol, tie, on_cpu))
+    def by(method: Callable) -> Callable:
+        return lambda scaled, rtol: method(scaled, _Steps(k, rtol, tie))
 
-    cpu, other = by(_in_one_panel if width == k else by_panels), by(_updating, False)
+    cpu = by(_in_one_panel if width == k else by_panels)
     Qt, (place, diagonal) = (
         by(_updating)(scaled, rtol)
         if is_tiny(A.shape)
-        else for_platform(scaled, rtol, cpu=cpu, accelerator=other)
+        else for_platform(scaled, rtol, cpu=cpu, accelerator=by(_updating))
     )
     place, row = place.real.astype(jnp.int32), indices(k)[:, None]
     pivots = jnp.maximum(positions(place, k), 0)
@@ -81,7 +82,6 @@ class _Steps(NamedTuple):
     k: int
     rtol: Array | None
     tie: float
-    on_cpu: bool
 
     def start(self, A: Array, remainder: Any) -> _State:
         record = jnp.zeros_like(A, shape=(2, A.shape[1]))
@@ -100,7 +100,7 @@ class _Steps(NamedTuple):
     def step(self, scaled: Scaled, state: _State) -> _State:
         (m, n), (j, record, remainder) = scaled.A.shape, state
         squares = jnp.where(self.is_used(state), -1, remainder.squares)
-        pivot, square = first_peak(squares, self.tie, self.on_cpu)
+        pivot, square = first_peak(squares, self.tie)
         x, norm = remainder.column(scaled, j, pivot, square)
         head = take(x, j)
         beta = times(-_phase(head), norm)

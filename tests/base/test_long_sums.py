@@ -105,6 +105,9 @@ def test_no_long_reduction_is_left_to_the_kernel(a, b):
         ("cak,kb->bca", dict(a=3, b=100, c=5, k=1001)),
         ("kac,cbk->ab", dict(a=3, b=100, c=5, k=301)),
         ("kca,cbk->cab", dict(a=97, b=100, c=2, k=1001)),
+        ("cak,cbk->bca", dict(a=41, b=55, c=3, k=1027)),
+        ("akc,kcb->ba", dict(a=63, b=48, c=2, k=4096)),
+        ("ack,bck->cba", dict(a=21, b=5, c=2, k=1001)),
         ("kca,cbk->cab", dict(a=1, b=5, c=2, k=1001)),
         ("kbc,ack->ab", dict(a=1, b=5, c=2, k=1001)),
         ("bk,k->b", dict(b=1100, k=1001)),
@@ -151,6 +154,15 @@ def test_power_iterations_on_equal_columns():
 def test_wide_bases_of_equal_rows(m, k):
     A = np.float32(np.outer(np.ones(m), normal(300)))
     assert_exact(optimised_jit(lambda A: jaxqlp.rqlp(KEY, A, k))(A), A)
+
+
+@pytest.mark.parametrize("m", [2048, 16383])
+def test_a_stream_sketches_equal_rows_and_columns(m):
+    """Its probes are not dithered, since they are noise themselves."""
+    A = np.full((m, 600), 0.3, "f4")
+    s = optimised_jit(jaxqlp.Stream.init(KEY, A.shape, 16, dtype="f4").add)(A)
+    assert distance(s.Y, widen(A) @ widen(s.omega)) < 50 * eps(A)
+    assert distance(s.Z, widen(A).T @ widen(s.psi)) < 50 * eps(A)
 
 
 def test_cpqr_of_one_hot_rows():
