@@ -1,7 +1,9 @@
 """`save` and `load`, with no ranks recorded by the user."""
 
+import gc
 import subprocess
 import sys
+import weakref
 
 import chex
 import jax
@@ -22,6 +24,19 @@ small = jaxqlp.load(sys.argv[1] + "/small.npz")
 numpy.save(sys.argv[1] + "/kernel.npy", small["params"]["out"]["kernel"].reconstruct())
 assert "flax" not in sys.modules
 """
+
+
+def test_arrays_are_freed_without_waiting_for_the_collector(tmp_path):
+    small = {"layers": [jaxqlp.LowRank(jnp.ones((6, 2)), jnp.ones((2, 4)))]}
+    gc.disable()
+    try:
+        jaxqlp.save(tmp_path / "small.npz", small)
+        loaded = jaxqlp.load(tmp_path / "small.npz")
+        arrays = list(map(weakref.ref, jax.tree.leaves((small, loaded))))
+        del small, loaded
+        assert [array() for array in arrays] == [None] * 4
+    finally:
+        gc.enable()
 
 
 def test_a_budget_is_restored_in_a_new_process(tmp_path):

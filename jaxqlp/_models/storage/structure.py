@@ -119,43 +119,48 @@ def _key(step: Any) -> Any:
 
 def nested(entries: list[dict], nodes: list[dict], leaves: dict[str, Any]) -> Any:
     """The tree that a manifest describes, with these leaves by path."""
-    gaps = 0
-    uses: dict[tuple, WeightUse] = {}
+    tree = _Builder(leaves).grow(entries + nodes, 0)
+    return None if tree is _OMITTED else tree
 
-    def sequence(children: dict) -> list:
-        nonlocal gaps
+
+class _Builder:
+    """A recursive closure would be a cycle, and keep the leaves in memory."""
+
+    def __init__(self, leaves: dict[str, Any]) -> None:
+        self.leaves, self.gaps = leaves, 0
+        self.uses: dict[tuple, WeightUse] = {}
+
+    def sequence(self, children: dict) -> list:
         length = max((key.idx + 1 for key in children), default=0)
-        if (gaps := gaps + length - len(children)) > _MAX_GAPS:
+        self.gaps += length - len(children)
+        if self.gaps > _MAX_GAPS:
             raise ValueError(f"Its lists have over {_MAX_GAPS:,} unfilled places.")
         places = [None] * length
         for key, x in children.items():
             places[key.idx] = None if x is _OMITTED else x
         return places
 
-    def grow(group: list[dict], depth: int) -> Any:
+    def grow(self, group: list[dict], depth: int) -> Any:
         """The subtree of the entries that share their first `depth` keys."""
         own = [x for x in group if len(x["keys"]) == depth]
         below = [x for x in group if len(x["keys"]) > depth]
         children = {}
         for branch in (branches := group_by(below, lambda x: repr(x["keys"][depth]))):
-            children[_key(branch[0]["keys"][depth])] = grow(branch, depth + 1)
+            children[_key(branch[0]["keys"][depth])] = self.grow(branch, depth + 1)
         is_sequence = all(isinstance(key, SequenceKey) for key in children)
         match own:
             case _ if len(children) < len(branches):
                 pass  # two spellings of one key
             case [] if children and is_sequence:
-                return sequence(children)
+                return self.sequence(children)
             case [] | [{"node": "dict"}]:
                 return {key: x for key, x in children.items() if x is not _OMITTED}
             case [{"node": "list" | "tuple" as kind}] if is_sequence:
-                return (list if kind == "list" else tuple)(sequence(children))
+                return (list if kind == "list" else tuple)(self.sequence(children))
             case [{"node": "WeightUse"} as node] if children.keys() == _USE_CHILDREN:
-                return tied(WeightUse(**children, **_axes(node)), uses)
+                return tied(WeightUse(**children, **_axes(node)), self.uses)
             case [{"node": "None" | "omitted" as kind}] if not children:
                 return None if kind == "None" else _OMITTED
             case [entry] if "node" not in entry and not children:
-                return leaves[entry["path"]]
+                return self.leaves[entry["path"]]
         raise ValueError(f"The keys at {group[0]['path']!r} describe no single tree.")
-
-    tree = grow(entries + nodes, 0)
-    return None if tree is _OMITTED else tree
