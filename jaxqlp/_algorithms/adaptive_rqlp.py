@@ -29,6 +29,8 @@ from jaxqlp._base.numerics import (
     times,
 )
 from jaxqlp._base.scaling import unit_scale
+from jaxqlp._kernels.qr import Factors
+from jaxqlp._kernels.spare_columns import hold_spare_columns
 from jaxqlp._kernels.svd import constant_svd, cut_after
 from jaxqlp._operands.conversion import as_operand
 from jaxqlp._operands.interface import Operand
@@ -168,7 +170,8 @@ def _adaptive_rqlp(
 
     def truncate(w: int) -> AdaptiveQLP:
         V, T, W = grower.factors(growth, w)
-        return _truncate(V, times(adjoint(T), scale), W, probed, energy, rtol, max_rank)
+        factors = V, times(adjoint(T), scale), W
+        return _truncate(factors, probed, energy, rtol, max_rank, power_iters)
 
     result = grower.at_width(growth.width, truncate)
     L = A.restore(times(result.qlp.L, 1 / scale))
@@ -176,15 +179,15 @@ def _adaptive_rqlp(
 
 
 def _truncate(
-    V: Array,
-    M: Array,
-    W: Array,
+    factors: Factors,
     probed: Array,
     energy: _Energy,
     rtol: Array,
     max_rank: int,
+    power_iters: int,
 ) -> AdaptiveQLP:
     """Keep the fewest singular directions of V M Wᴴ that meet the tolerance."""
+    V, M, W = factors
     fixed = constant_svd(M)
     rebuilt = matmul(fixed.U, fixed.sigma, adjoint(fixed.V))
     rounding = M - times(rebuilt, 1 / fixed.scale)
@@ -195,11 +198,12 @@ def _truncate(
     rank = jnp.minimum(needed, max_rank)
     kept = indices(len(M)) < rank
 
-    U, sigma, Vs, scale = cut_after(M, fixed, rank)
+    outside = jnp.sum(abs2(probed - matmul(V, matmul(adjoint(V), probed)))) / _PROBES
+    V, held, W = hold_spare_columns(factors, rank, products=2 * power_iters + 1)
+    U, sigma, Vs, scale = cut_after(held, fixed, rank)
     U, Vs = (times(X, kept[None]) for X in (U, Vs))
     L = jnp.where(kept[:, None] & kept[None, :], times(sigma, 1 / scale), 0)
 
-    outside = jnp.sum(abs2(probed - matmul(V, matmul(adjoint(V), probed)))) / _PROBES
     missed = outside + jnp.sum(abs2(M - matmul(U, L, adjoint(Vs))))
     error = safe_sqrt(divide_or_zero(missed, outside + jnp.sum(abs2(M)), missed != 0))
 

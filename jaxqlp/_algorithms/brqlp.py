@@ -58,7 +58,8 @@ def brqlp(
 
 def _brqlp(A: Products, omega: Sketch, b: int, merge: bool) -> Factors:
     Y = sample(A, omega)  # 1, 3. every Yⱼ = A Ωⱼ, in one pass over A
-    V = orthonormalise_blocks(Y, b, span_only=merge)  # 2, 4, 5. a scan over the blocks
+    nested = omega.is_iterated or not merge
+    V = orthonormalise_blocks(Y, b, nested)  # 2, 4, 5. a scan over the blocks
     B = A.project(V)  # 6, 7. Bⱼ = Vⱼᴴ A needs no residual
     Q, L, P = pivoted_qlp(B) if merge else _blockwise_qlp(B, b)  # 8.
     return tall_product(V, Q), L, P  # 9 to 11.

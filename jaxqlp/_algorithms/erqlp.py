@@ -52,7 +52,7 @@ def erqlp(
 
 def _erqlp(A: Products, omega: Sketch, d: int) -> Factors:
     Y = sample(A, omega)  # 1, 2. Y = A Ω
-    V = range_basis(Y)  # 3. V = qr(Y)
+    V = range_basis(Y, nested=omega.is_iterated)  # 3. V = qr(Y)
     B = A.project(V)  # 4. B = Vᴴ A
     Q0, R0, _ = pivoted_qr(B)  # 5. cpqr(B)
     Q1, R1 = orthonormalise(adjoint(R0))  # 7. the first turn, the only one that is long

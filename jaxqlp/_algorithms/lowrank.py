@@ -17,11 +17,13 @@ from jaxqlp._base.backend import gram_is_cheaper, is_small, width_is_cheaper
 from jaxqlp._base.checks import check_count, check_key, check_rank
 from jaxqlp._base.compiling import is_tracing
 from jaxqlp._base.control_flow import rarely
-from jaxqlp._base.layouts import tall_product
+from jaxqlp._base.layouts import tall_product, times_block
 from jaxqlp._base.numerics import adjoint
 from jaxqlp._kernels.gram_route import gram_route
 from jaxqlp._kernels.qlp import leading_qlp
-from jaxqlp._kernels.qr import Factors, orthonormalise
+from jaxqlp._kernels.qr import Factors, orthonormalise, range_basis
+from jaxqlp._kernels.right_vectors import leading_right_vectors
+from jaxqlp._kernels.spare_columns import hold_spare_columns
 from jaxqlp._operands.conversion import as_operand
 from jaxqlp._operands.products import Products
 
@@ -64,6 +66,8 @@ def lowrank(
         return _by_best_route(problem, problem.solve, k)
     p, power_iters = _fixed_settings(k, A.shape[-2:], p, power_iters)
     problem = Problem.checked(key, A, k, p, power_iters, precision, sketch, start)
+    if _is_full_width(problem):
+        return problem.solve(_by_svd, k)
     return problem.solve(_by_iteration, k, False)
 
 
@@ -100,17 +104,20 @@ def _fixed_settings(k: int, shape: tuple, p: Any, power_iters: Any) -> tuple[int
     usual = 1 if p is None and width_is_cheaper(k, shape) else 2
     count = usual if power_iters is None else check_count("power_iters", power_iters, 0)
     p = 6 + (2 * k // 3 if count < 2 else k // 8) if p is None else p
-    is_exact = k + check_count("p", p, 0) >= min(shape)
-    return p, 0 if power_iters is None and is_exact else count
+    return p, count
+
+
+def _is_full_width(problem: Problem) -> bool:
+    return problem.sampling.ell == min(problem.A.shape[-2:])
 
 
 def _by_best_route(problem: Problem, solve: Callable[..., T], k: int) -> T:
     """By the Gram matrix where that is cheaper and accurate, and else by iteration."""
-    shape = problem.A.shape[-2:]
-    is_exact = problem.sampling.ell == min(shape)
+    if _is_full_width(problem):
+        return solve(_by_svd, k)
     is_relaxed = problem.precision != lax.Precision.HIGHEST  # too coarse to be squared
-    if is_exact or is_relaxed or not gram_is_cheaper(k, shape):
-        return solve(_by_iteration, k, not is_exact)
+    if is_relaxed or not gram_is_cheaper(k, problem.A.shape[-2:]):
+        return solve(_by_iteration, k, True)
 
     def mend(factors: T) -> T:
         return _where_refused(factors, solve(_by_iteration, k, True))
@@ -119,6 +126,14 @@ def _by_best_route(problem: Problem, solve: Callable[..., T], k: int) -> T:
     if is_tracing():
         return rarely(_any_refused(factors), mend, factors)
     return mend(factors) if _any_refused(factors) else factors  # often never compiled
+
+
+def _by_svd(A: Products, _: Sketch, k: int) -> Factors:
+    is_wide = A.shape[0] < A.shape[1]
+    X = adjoint(A.entries()) if is_wide else A.entries()
+    V = leading_right_vectors(X, k)
+    W, R = orthonormalise(times_block(X, V))
+    return _leading_part(*((V, adjoint(R), W) if is_wide else (W, R, V)), k)
 
 
 def _by_gram(A: Products, _: Sketch, k: int) -> Factors:
@@ -144,10 +159,18 @@ def _by_iteration(A: Products, omega: Sketch, k: int, to_tolerance: bool) -> Fac
     # With no spare column the shift would be taken from the wanted values.
     Y = sample(A, omega, shifted=omega.sampling.ell > k)
     if to_tolerance:
-        V, B = converged_basis(A, Y, k, fewest=2 if is_small(A.shape) else 1)
+        iterations = 2 if is_small(A.shape) else 1
+        V, B = converged_basis(A, Y, k, fewest=iterations)
     else:
-        V, _ = orthonormalise(Y)
+        iterations = omega.sampling.power_iters
+        V = range_basis(Y, nested=iterations > 0)
         B = A.project(V)
     W, R = orthonormalise(adjoint(B))
-    Q, L, P = leading_qlp(adjoint(R), k)  # A ≈ V Rᴴ Wᴴ
+    factors = hold_spare_columns((V, adjoint(R), W), k, products=2 * iterations + 1)
+    return _leading_part(*factors, k)
+
+
+def _leading_part(V: Array, M: Array, W: Array, k: int) -> Factors:
+    """The best rank-k part of V M Wᴴ."""
+    Q, L, P = leading_qlp(M, k)
     return tall_product(V, Q), L, tall_product(W, P)

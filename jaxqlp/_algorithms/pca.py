@@ -17,8 +17,11 @@ from jaxqlp._algorithms.solvers.subspace import Stopping, leading_subspace
 from jaxqlp._base.checks import check_choice, check_count, check_key, check_rank
 from jaxqlp._base.contraction import matmul
 from jaxqlp._base.dispatch import run
-from jaxqlp._base.numerics import adjoint, divide_or_zero, epsilon, safe_sqrt
+from jaxqlp._base.numerics import adjoint, divide_or_zero, epsilon, indices, safe_sqrt
 from jaxqlp._kernels.qr import orthonormalise, range_basis
+from jaxqlp._kernels.right_vectors import leading_right_vectors
+from jaxqlp._kernels.spare_columns import hold_spare_columns
+from jaxqlp._kernels.svd import constant_svd, grouped, peak_phases
 from jaxqlp._operands.centered import Centered, as_centered
 from jaxqlp._operands.conversion import as_operand, unrounded_operand
 from jaxqlp._operands.labels import remember_columns
@@ -31,12 +34,11 @@ _LAYOUT = PrincipalComponents._make((".n", "m.", ".", ".", ".", "n", "n", "n"))
 _MEASURED_FEATURES = 1024
 
 
-def _settings(k: int, shape: tuple[int, int], p: Any, power_iters: Any) -> tuple:
+def _settings(k: int, p: Any, power_iters: Any) -> tuple:
     """p and power_iters: by default, enough to match scikit-learn."""
     p = 20 + k // 8 if p is None else check_count("p", p, 0)
     if power_iters is None:
-        # A sample of full width is exact. Thin ones are cheap to repeat.
-        power_iters = 0 if k + p >= min(shape) else 5 if k < 8 else 4
+        power_iters = 5 if k < 8 else 4  # a thin sample is cheap to repeat
     return p, check_count("power_iters", power_iters, 0)
 
 
@@ -102,7 +104,7 @@ def pca(
         raise ValueError(
             "rtol decides how long to iterate, so pass it without p and power_iters."
         )
-    p, power_iters = _settings(k, (m, n), p, power_iters)
+    p, power_iters = _settings(k, p, power_iters)
     result = run(
         _pca,
         (C._arranged(), weights),
@@ -132,7 +134,7 @@ def _pca(
     p: int,
     power_iters: int,
 ) -> PrincipalComponents:
-    (m, n), roots = C.shape, None
+    m, roots = C.shape[0], None
     stretch: Any = 1  # from weights with a mean of one to the true ones
     root_degrees: Any = (m - 1) ** 0.5
     if weights is not None:
@@ -144,18 +146,15 @@ def _pca(
 
     # The last product is with the basis of the rows, so that it gives the scores too.
     A = Products(X, lax.Precision.HIGHEST)
-    if until is None:
-        omega = Sketch(key, Sampling(min(k + p, m, n), power_iters, "gaussian"))
-        V = range_basis(sample(A, omega, shifted=p > 0), rough=True)
-    else:
-        V = _left_vectors(A, key, k, until)
-    P = range_basis(A.adjoint_times(V), rowwise=True)  # features have any scale
+    P = _row_basis(A, key, k, Sampling(k + p, power_iters, "gaussian"), until)
     Z = A @ P
     Q, R = orthonormalise(Z)
     projection = QLP(Q, A.restore(R), P)
-    _, values, Vh = projection.svd()
+    P, L, Z = hold_spare_columns((P, adjoint(R), Z), k, products=2 * power_iters + 2)
     # One turn, given to both, leaves the scores uncorrelated and still X's projection.
-    values, turn = values[:k], matmul(Vh[:k], P)
+    svd = grouped(L, constant_svd(L), jnp.minimum(indices(len(L)), k))
+    values = A.restore(jnp.diagonal(svd.sigma).real[:k] / svd.scale)
+    turn = adjoint(svd.U[:, :k] * peak_phases(matmul(P, svd.U[:, :k])).conj())
     if roots is not None:  # a row without weight has scores too
         Z = Products(dataclasses.replace(X, roots=None), A.precision) @ P
 
@@ -170,6 +169,23 @@ def _pca(
         scale=divisors,
         mean_remainder=origin.remainder,
     )
+
+
+def _row_basis(
+    A: Products, key: Array, k: int, sampling: Sampling, until: Stopping | None
+) -> Array:
+    """Orthonormal columns whose span holds the k components."""
+    m, n = A.shape
+    if until is not None:
+        V = _left_vectors(A, key, k, until)
+    elif sampling.ell < min(m, n):
+        Y = sample(A, Sketch(key, sampling), shifted=sampling.ell > k)
+        V = range_basis(Y, nested=sampling.power_iters > 0, rough=True)
+    elif m < n:
+        V = leading_right_vectors(adjoint(A.entries()), k)
+    else:
+        return leading_right_vectors(A.entries(), k)
+    return orthonormalise(A.adjoint_times(V), rowwise=True)[0]  # features' scales vary
 
 
 def _left_vectors(A: Products, key: Array, k: int, until: Stopping) -> Array:

@@ -30,6 +30,10 @@ class Sketch(NamedTuple):
     start: Array | None = None  # its first columns
     product: Array | None = None  # A times standard normal columns, to stand for A Ω
 
+    @property
+    def is_iterated(self) -> bool:
+        return self.sampling.power_iters > 0
+
 
 def sample(A: Products, sketch: Sketch, shifted: bool = False) -> Array:
     """Return Y, m×ℓ, whose range is that of (A Aᴴ − αI)^power_iters A Ω.
@@ -102,11 +106,11 @@ class Projection(NamedTuple):
 
         Three steps of steepest descent find that. It is zero if B lacks full rank.
         """
-        B, has_full_rank = self.B, jnp.all(self.norms > epsilon(self.B))
+        # Scaled rows keep the second derivative of 1 / squares in range.
+        B, has_full_rank = self.rows, jnp.all(self.norms > epsilon(self.B))
         squares = jnp.where(has_full_rank, jnp.sum(abs2(B), axis=1), 1)
         weights = jnp.where(indices(len(B)) < len(B) - 1, 1 / squares, 0)
-        last = self.divisors[-1]
-        damping = squares[-1] / last**2 / 100  # draws the step to 1 for orthogonal rows
+        damping = squares[-1] / 100  # draws the step to 1 for orthogonal rows
 
         def descend(_: Array, z: Array) -> Array:
             overlaps = rough_matmul(B.conj(), z)
@@ -114,8 +118,9 @@ class Projection(NamedTuple):
             gain, cost = jnp.sum(abs2(overlaps) * weights), _square(direction)
             return z - times(direction, (gain + damping) / (cost + damping))
 
-        residual = lax.fori_loop(0, 3, descend, times(B[-1], 1 / last))
-        least = jnp.minimum(_square(residual) * last**2, 2 * jnp.min(squares))
+        residual = lax.fori_loop(0, 3, descend, B[-1])
+        units = self.divisors**2
+        least = jnp.minimum(_square(residual) * units[-1], 2 * jnp.min(squares * units))
         return jnp.where(has_full_rank, least, 0)
 
 

@@ -56,7 +56,7 @@ def rqlp(
 
 def _rqlp(A: Products, omega: Sketch) -> Factors:
     Y = sample(A, omega)  # 1, 2. Y = A Ω
-    V = range_basis(Y)  # 3. V = qr(Y)
+    V = range_basis(Y, nested=omega.is_iterated)  # 3. V = qr(Y)
     B = A.project(V)  # 4. B = Vᴴ A
     Q, L, P = pivoted_qlp(B)  # 5, 6. cpqr(B), then cpqr(R₀ᴴ)
     return tall_product(V, Q), L, P  # 7.

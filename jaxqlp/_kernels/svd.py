@@ -96,14 +96,34 @@ def peak_phases(X: Array) -> Array:
 
 
 def _svd_rule(inputs: tuple, factors: tuple, tangents: tuple, noise: float) -> tuple:
+    """dU = U (X + Y) / 2 and dV = V (X − Y) / 2, for skew-Hermitian X and Y.
+
+    With F = Uᴴ dM V, and H and K the Hermitian and skew parts of Σ,
+
+        XH − HX + YK + KY = F + Fᴴ  between groups,
+        YH + HY + XK − KX = F − Fᴴ  wherever σᵢ + σⱼ is above rounding error.
+
+    K is zero in value, but among the other entries its derivative is not.
+    """
     (_, labels), (U, sigma, V), (dM, _) = inputs, factors, tangents
     F = matmul(adjoint(U), dM, V)
+    H, K = (sigma + adjoint(sigma)) / 2, (sigma - adjoint(sigma)) / 2
+
+    def left_sides(unknowns: Array) -> Array:
+        X, Y = unknowns
+        first = _bracket(X, -1, H) + _bracket(Y, 1, K)
+        return jnp.stack([first, _bracket(Y, 1, H) + _bracket(X, -1, K)])
+
     apart = (labels[:, None] != labels[None, :]) & _resolved(sigma, -1, noise)
-    together = sylvester(sigma, -1, F + adjoint(F), apart)
-    opposed = sylvester(sigma, 1, F - adjoint(F), _resolved(sigma, 1, noise))
-    turn_U, turn_V = (together + opposed) / 2, (together - opposed) / 2
-    d_sigma = F - matmul(turn_U, sigma) + matmul(sigma, turn_V)
-    return matmul(U, turn_U), d_sigma, matmul(V, turn_V)
+    X, Y = _solve_on(
+        jnp.stack([apart, _resolved(sigma, 1, noise)]),
+        left_sides,
+        jnp.stack([_pairs(sigma, -1), _pairs(sigma, 1)]),
+        jnp.stack([F + adjoint(F), F - adjoint(F)]),
+    )
+    omega_U, omega_V = (X + Y) / 2, (X - Y) / 2
+    d_sigma = F - matmul(omega_U, sigma) + matmul(sigma, omega_V)
+    return matmul(U, omega_U), d_sigma, matmul(V, omega_V)
 
 
 def _square_root_rule(sigma: Array, root: Array, d_sigma: Array) -> Array:
@@ -138,13 +158,22 @@ def _resolved(sigma: Array, sign: int, noise: float) -> Array:
 
 def sylvester(sigma: Array, sign: int, C: Array, entries: Array) -> Array:
     """Solve X Σ ± Σ X = C on the given entries, with X zero elsewhere."""
+    operator = partial(_bracket, sign=sign, Y=sigma)
+    return _solve_on(entries, operator, _pairs(sigma, sign), C)
 
-    def operator(X: Array) -> Array:
-        kept = jnp.where(entries, X, 0)
-        return jnp.where(entries, matmul(kept, sigma) + sign * matmul(sigma, kept), X)
 
-    divisors = jnp.where(entries, _pairs(sigma, sign), 1).astype(C.dtype)
-    return _solve_entrywise(operator, divisors, jnp.where(entries, C, 0))
+def _bracket(X: Array, sign: int, Y: Array) -> Array:
+    return matmul(X, Y) + sign * matmul(Y, X)
+
+
+def _solve_on(entries: Array, operator: Callable, divisors: Array, C: Array) -> Array:
+    """`_solve_entrywise` on the given entries, with X zero elsewhere."""
+
+    def restricted(X: Array) -> Array:
+        return jnp.where(entries, operator(jnp.where(entries, X, 0)), X)
+
+    divisors = jnp.where(entries, divisors, 1).astype(C.dtype)
+    return _solve_entrywise(restricted, divisors, jnp.where(entries, C, 0))
 
 
 def _solve_entrywise(
