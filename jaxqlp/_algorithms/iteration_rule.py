@@ -49,14 +49,15 @@ def iteration_rule(
         dB = jax.jvp(A.for_tangents().project, (turn.Vt.T,), (dV,))[1]
         return Turn(dV.T, dR, dB + in_B)
 
-    def power_step(turn: Turn) -> Array:
-        found = Projection.of(turn.Vt.T, turn.B)
+    def power_step(i: Array, turn: Turn) -> Array:
+        found = Projection.of(turn.Vt.T, turn.B, i)
         return found.power_step(A.for_tangents(), shifted=True)[0].T
 
     def iterate(dYt: Array, step: tuple) -> tuple[Array, Turn]:
         i, turn = step
         moved = d_turn(turn, dYt, take(in_B, i + 1))
-        return jax.jvp(power_step, (turn,), (moved,))[1] + take(in_Yt, i), moved
+        dYt = jax.jvp(partial(power_step, i), (turn,), (moved,))[1]
+        return dYt + take(in_Yt, i), moved
 
     def iterate_if_taken(dYt: Array, step: tuple) -> tuple[Array, Turn]:
         return rarely(step[0] < count, lambda _: iterate(dYt, step), (dYt, still))
@@ -84,7 +85,8 @@ def _terms_in_da(
     In reverse mode each product with dA writes an m×n array, so the turns share two.
     """
     Vt = jnp.vstack([turn.Vt for turn in (last, *taken)])
-    X = adjoint(jnp.vstack([Projection.of(Vt.T, B).rows for Vt, _, B in taken]))
+    rows = [Projection.of(x.Vt.T, x.B, i).rows for i, x in enumerate(taken)]
+    X = adjoint(jnp.vstack(rows))
 
     def products(A: Products) -> tuple[Array, Array]:
         A = A.for_tangents()

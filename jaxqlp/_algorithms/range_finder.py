@@ -50,9 +50,9 @@ def sample(A: Products, sketch: Sketch, shifted: bool = False) -> Array:
         omega = gaussian_sketch(key, n, ell, A.dtype, start)
         Y = A.times_gaussian(omega) if start is None else A @ omega
 
-    def iterate(_: Array, Yt: Array) -> Array:  # the block travels transposed for speed
+    def iterate(i: Array, Yt: Array) -> Array:  # the block travels transposed for speed
         V, _ = orthonormalise(Yt.T, rough=True)
-        return Projection.of(V, A.project(V)).power_step(A, shifted)[0].T
+        return Projection.of(V, A.project(V), i).power_step(A, shifted)[0].T
 
     return lax.fori_loop(0, power_iters, iterate, Y.T).T if power_iters else Y
 
@@ -64,20 +64,20 @@ class Projection(NamedTuple):
     B: Array
     scale: Array
     norms: Array  # of its rows, as constants
+    divisors: Array  # the norms, with a floor
 
     @classmethod
-    def of(cls, V: Array, B: Array) -> "Projection":
-        scale = unit_scale(B)
-        B = times(B, scale)
-        return cls(V, B, scale, jnp.sqrt(jnp.sum(abs2(lax.stop_gradient(B)), axis=1)))
+    def of(cls, V: Array, B: Array, iterations: Array | int = 0) -> "Projection":
+        """For a V that has had so many iterations.
 
-    @property
-    def divisors(self) -> Array:
-        """The norms, but no less than √eps, which keeps rounding errors small.
-
-        At unit length, a row of those would enter the derivative times 1 / eps.
+        At unit length, a row of rounding errors would enter the derivative times
+        1 / eps. The sketch's own basis leaves larger ones, so its floor is higher.
         """
-        return jnp.maximum(self.norms, epsilon(self.B) ** 0.5)
+        scale, eps = unit_scale(B), epsilon(B)
+        B = times(B, scale)
+        norms = jnp.sqrt(jnp.sum(abs2(lax.stop_gradient(B)), axis=1))
+        floor = jnp.where(iterations == 0, eps ** (1 / 2), eps ** (2 / 3))
+        return cls(V, B, scale, norms, jnp.maximum(norms, floor))
 
     @property
     def rows(self) -> Array:

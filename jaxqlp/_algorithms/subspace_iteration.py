@@ -69,6 +69,17 @@ class _Estimate(NamedTuple):
         return self._replace(tail=tail, decay=decay), excess
 
 
+def _is_steep(norms: Array, k: int) -> Array:
+    """Whether the derivative needs a second iteration, though the result may not.
+
+    The first loses the derivatives of directions below about 5 eps^¾ σ₁, which costs
+    the k-th direction's the square of their ratio to σₖ, times the sketch's bad luck.
+    """
+    eps, ratios = epsilon(norms), norms / jnp.maximum(jnp.max(norms), 1)
+    is_small = (ratios[k - 1] < 1500 * eps**0.75) & (ratios[k - 1] > _ROUNDING * eps)
+    return is_small & (ratios[-1] < eps**0.5)
+
+
 def converged_basis(A: Products, Y: Array, k: int, fewest: int) -> tuple[Array, Array]:
     """An orthonormal V and VᴴA, after `fewest` to four iterations on Y = A Ω."""
     last, turns, count = _iterate(*lax.stop_gradient((A, Y)), k, fewest)
@@ -97,9 +108,10 @@ def _iterate(
         i = state.i
         V, R = orthonormalise(state.Yt.T, rough=i < fewest)
         turn = Turn(V.T, R, A.project(V))
-        found = Projection.of(V, turn.B)
+        found = Projection.of(V, turn.B, i)
         estimate, excess = state.estimate.after(R, found, i, n)
         is_far = excess * (1 + 3 / k) > _TOLERANCE  # a sum of few terms is noisy
+        is_far |= (i == 1) & _is_steep(found.norms, k)
         goes_on = state.goes_on & ((i < fewest) | (is_far & (i < MAX_ITERS)))
 
         def power_step(_: tuple) -> tuple:

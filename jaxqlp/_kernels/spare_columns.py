@@ -49,5 +49,5 @@ def _needed(L: Array, k: Array, products: int) -> Array:
     share = (sigma / jnp.maximum(sigma_k, noise)) ** (products - 1)
     measured = jnp.sqrt(jnp.sum(jnp.where(leads[None], squares, 0), axis=1))
     in_result = jnp.maximum(sigma * share, measured) > noise
-    in_derivative = share > epsilon(L) ** 0.5
+    in_derivative = share > epsilon(L) ** (2 / 3)
     return jnp.max(jnp.where(leads | in_result | in_derivative, counts, 0))
