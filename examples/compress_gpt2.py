@@ -93,7 +93,7 @@ def parse(
     add("model", nargs="?", default="distilbert/distilgpt2", help="a name or a folder")
     add("--sizes", type=float, nargs="+", default=[0.5, 0.6, 0.8], help="fractions")
     add("--methods", nargs="+", choices=list(STYLES), default=list(STYLES))
-    add("--bits", type=int, nargs="+", choices=(2, 3, 4, 8), default=[3, 4])
+    add("--bits", type=int, nargs="+", choices=range(2, 9), default=[3, 4])
     add("--group", type=int, default=64, help="to share a scale; 0 for a whole output")
     add("--rank", type=int, default=0, help="that corrects rounding; 16 at width 768")
     add("--text", type=Path, help="to calibrate on two thirds of, and score the rest")

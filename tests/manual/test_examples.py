@@ -62,3 +62,21 @@ def test_out_of_core(run):
     np.save("A.npy", with_spectrum([5, 3, 2], TALL).astype(">f4"))
     text = run("out_of_core", "A.npy", "--rank", 3, "--block-rows", 25)
     assert numbers(text, "values:") == [5, 3, 2]
+
+
+def onsager_by_quadrature(beta):
+    """The logarithm of the partition function per site."""
+    angles = (np.arange(400) + 0.5) * np.pi / 400
+    cosines = np.cos(angles)[:, None] + np.cos(angles)[None]
+    terms = np.cosh(2 * beta) ** 2 - np.sinh(2 * beta) * cosines
+    return np.log(2) + np.mean(np.log(terms)) / 2
+
+
+def test_ising(run):
+    betas, h = (0.5, 0.52, 0.6, 0.7, 0.85, 1.0), 1e-4
+    text = run("ising", "--betas", *betas)
+    for beta in betas:
+        first, _, second, _ = numbers(text, f"{beta:.2f}  ")
+        below, at, above = map(onsager_by_quadrature, (beta - h, beta, beta + h))
+        assert first == pytest.approx((above - below) / (2 * h), rel=1e-3)
+        assert second == pytest.approx((above - 2 * at + below) / h**2, rel=1e-2)
