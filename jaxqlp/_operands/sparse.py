@@ -29,6 +29,24 @@ _CHUNK = 2**17
 _PRESORT_FROM = 2**14  # entries; with fewer, the host would take longer than it saves
 
 
+def index_dtype(*sizes: int) -> np.dtype:
+    """A signed integer type with room for twice the largest size."""
+    return jax.dtypes.canonicalize_dtype(np.int32 if max(sizes) < 2**30 else int)
+
+
+def from_zero(places: Any, side: int, dtype: np.dtype) -> Any:
+    """Indices along an axis as `todense` reads them, in a dtype that holds `side`.
+
+    A negative one counts from the end. One that is out of range becomes `side`.
+    """
+    library: Any = np if isinstance(places, np.ndarray) else jnp
+    info = jnp.iinfo(places.dtype)
+    places = places.clip(max(info.min, -side - 1), min(info.max, side)).astype(dtype)
+    return library.where(
+        places < -side, side, library.where(places < 0, places + side, places)
+    )
+
+
 class _Entries(NamedTuple):
     """All in range. Duplicates add up."""
 
@@ -62,7 +80,8 @@ class _Entries(NamedTuple):
 class Sparse(Operand):
     """Entries in any order. Duplicates add up, and those out of range are padding.
 
-    `indices` holds (row, column) pairs, or columns alone if `row_starts` is given.
+    `indices` holds (row, column) pairs, or columns alone if `row_starts` is given. A
+    negative one counts from the end.
     """
 
     values: Any
@@ -106,16 +125,21 @@ class Sparse(Operand):
             return None  # only `_rebased` keeps their last digits
         if values.dtype != bool:  # true stays true, however many times it is stored
             values = values.astype(self.dtype, copy=False)
+        (m, n), has_negative = self.sides, places.min() < 0
+
+        def read(places: np.ndarray, side: int) -> np.ndarray:
+            return (
+                from_zero(places, side, index_dtype(side)) if has_negative else places
+            )
+
         try:
             if self.row_starts is None:
-                inside = (places[:, 0] < self.sides[0]) & (places[:, 1] < self.sides[1])
-                stored: tuple = (
-                    values[inside],
-                    (places[:, 0][inside], places[:, 1][inside]),
-                )
+                rows, columns = read(places[:, 0], m), read(places[:, 1], n)
+                inside = (rows < m) & (columns < n)
+                stored: tuple = values[inside], (rows[inside], columns[inside])
                 matrix = coo_array(stored, self.sides)
             else:
-                stored = values, places, np.array(self.row_starts)
+                stored = values, read(places, n), np.array(self.row_starts)
                 (matrix := csr_array(stored, self.sides)).check_format()
         except ValueError:
             return None
@@ -161,15 +185,16 @@ class Sparse(Operand):
         return BCSR((self.values, self.indices, self.row_starts), shape=self.shape)
 
     def _entries(self, dtype: np.dtype) -> _Entries:
-        index = np.int32 if max(*self.sides, self.values.size) < 2**30 else int
+        (m, n), index = self.sides, index_dtype(*self.sides, self.values.size)
         if self.row_starts is None:
-            rows, columns = (self.indices[:, i].astype(index) for i in range(2))
+            rows, columns = self.indices[:, 0], self.indices[:, 1]
         else:
-            columns = self.indices.astype(index)
-            steps = jnp.zeros_like(columns, shape=len(columns) + 1)
-            steps = steps.at[self.row_starts[1:]].add(1, mode="drop")[:-1]
-            rows = jnp.cumsum(steps, dtype=columns.dtype)
-        inside = (rows < self.sides[0]) & (columns < self.sides[1])
+            columns = self.indices
+            steps = jnp.zeros_like(columns, index, len(columns) + 1)
+            steps = steps.at[self.row_starts.astype(index)].add(1, mode="drop")[:-1]
+            rows = jnp.cumsum(steps, dtype=index) - 1
+        rows, columns = from_zero(rows, m, index), from_zero(columns, n, index)
+        inside = (rows < m) & (columns < n)
         stored = self.values, rows, columns
         entries = _Entries(*(jnp.where(inside, x, jnp.zeros_like(x)) for x in stored))
         entries = entries._replace(values=entries.values.astype(dtype))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxqlp._base.host_memory import on_device
 from jaxqlp._operands.host_arrays import canonical_rows, check_matrix_shape
-from jaxqlp._operands.sparse import Sparse
+from jaxqlp._operands.sparse import Sparse, from_zero, index_dtype
 
 
 def is_sparse(A: Any) -> bool:
@@ -26,13 +26,35 @@ def as_sparse(name: str, A: Any) -> Sparse:
         return Sparse(A.data, A.indices, A.indptr, A.shape)
     check_matrix_shape(name, A.shape)
     A = on_device(A)  # a restored one holds NumPy arrays
-    if hasattr(A, "indptr"):
-        if (A.ndim, A.n_dense) == (2, 0):
-            return Sparse(A.data, A.indices, A.indptr, A.shape)
-        A = A.to_bcoo()
+    values, *places = _unshared(A)
     if (A.n_batch, A.n_dense) != (A.ndim - 2, 0):
-        A = A.update_layout(n_batch=A.ndim - 2, n_dense=0, on_inefficient=None)
-    # A BCOO may share values or indices along its batch.
-    values = jnp.broadcast_to(A.data, (*A.shape[:-2], A.nse))
-    indices = jnp.broadcast_to(A.indices, (*values.shape, 2))
-    return Sparse(values, indices, None, A.shape[-2:])
+        values, *places = _unshared(_as_stack_of_matrices(A))
+    row_starts = places[1] if len(places) > 1 else None
+    return Sparse(values, places[0], row_starts, A.shape[-2:])
+
+
+def _unshared(A: Any) -> list:
+    """A BCOO's or BCSR's arrays, with a copy of any that its batch shares."""
+    batch = A.shape[: A.n_batch]
+    stored = A.data, A.indices, *([A.indptr] if hasattr(A, "indptr") else [])
+    return [jnp.broadcast_to(x, (*batch, *x.shape[A.n_batch :])) for x in stored]
+
+
+def _as_stack_of_matrices(A: Any) -> Any:
+    """A BCOO whose last two axes are the sparse ones, and the others its batch.
+
+    JAX's conversions count in the dtype of the indices, so that is widened first.
+    """
+    from jax.experimental.sparse import BCOO, BCSR  # slow to import
+
+    (values, places, *starts), dtype = _unshared(A), index_dtype(*A.shape, A.nse)
+    sides = A.shape[A.n_batch : A.ndim - A.n_dense]
+    if starts:
+        stored = values, from_zero(places, sides[1], dtype), starts[0].astype(dtype)
+        A = BCSR(stored, shape=A.shape).to_bcoo()
+    else:
+        wide = places.astype(dtype)
+        for axis, side in enumerate(sides):
+            wide = wide.at[..., axis].set(from_zero(places[..., axis], side, dtype))
+        A = BCOO((values, wide), shape=A.shape)
+    return A.update_layout(n_batch=A.ndim - 2, n_dense=0, on_inefficient=None)
