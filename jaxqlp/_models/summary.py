@@ -12,6 +12,7 @@ from jaxqlp._base.trees import is_array, split_leaves
 from jaxqlp._models.calibration.batches import Batch
 from jaxqlp._models.calibration.program import Model
 from jaxqlp._models.calibration.survey import survey_of
+from jaxqlp._models.flops import flops_of, has_while_loop
 from jaxqlp._models.frameworks.containers import weights_of, with_weights
 from jaxqlp._models.parameters.selection import is_matrix, path_name
 from jaxqlp._models.weights.corrected_weight import CorrectedWeight
@@ -35,9 +36,10 @@ def summary(
     once.
 
     With `apply` and a `batch` that the calibration did not see, it runs both models as
-    `apply(params, batch)`. It adds their bytes as `save` packs them, their flops by
-    XLA's count, which takes a loop's body once, and the relative error of the output.
-    It also says why each dense matrix was left so.
+    `apply(params, batch)`. It adds their bytes, as `save` packs them and on a device,
+    their flops, and the relative error of the output. It also says why each dense
+    matrix was left so. Every trip of a `scan` counts in the flops. A `while_loop`,
+    whose length is unknown, counts for one trip, and the table says so.
 
     Example:
         >>> params = {"kernel": jnp.diag(jnp.arange(10.0)), "bias": jnp.zeros(10)}
@@ -72,7 +74,7 @@ def summary(
     def run(weights: Any, batch: Any) -> Any:
         return apply(with_weights(model, weights), batch)
 
-    blocks = [_table(rows), _table(_whole_model(run, params, small, batch))]
+    blocks = [_table(rows), _whole_model(run, params, small, batch)]
     if dense := [path for path, _, rank, *_ in rows if rank == "dense"]:
         reasons = _why_dense(run, params, batch)
         blocks.append("\n".join(["left dense", *(f"{x}: {reasons[x]}" for x in dense)]))
@@ -87,31 +89,37 @@ def _table(rows: list) -> str:
     )
 
 
-def _whole_model(apply: Callable, params: Any, small: Any, batch: Any) -> list:
+def _whole_model(apply: Callable, params: Any, small: Any, batch: Any) -> str:
     def ratio(name: str, old: float, new: float) -> tuple:
         return name, f"{old:,.0f}", f"{new:,.0f}", f"{new / max(old, 1):.1%}"
 
-    (expected, old), (found, new) = (_run(apply, x, batch) for x in (params, small))
-    error = _distance(found, expected)
-    return [
+    expected, old, is_open_ended = _run(apply, params, batch)
+    found, new, _ = _run(apply, small, batch)
+    rows = [
         ("whole model", "before", "after", "kept"),
-        ratio("bytes", _bytes(params), _bytes(small)),
+        ratio("bytes", *(_bytes(x, is_saved=True) for x in (params, small))),
         ratio("flops", old, new),
-        ("output error", "", f"{error:.3g}", ""),
+        ("output error", "", f"{_distance(found, expected):.3g}", ""),
     ]
+    head, size, work, error = _table(rows).splitlines()
+    size += f"  in a file; {_bytes(small, is_saved=False):,} in memory"
+    if is_open_ended:
+        work += "  with one trip of each while_loop"
+    return "\n".join([head, size, work, error])
 
 
-def _run(apply: Callable, weights: Any, batch: Any) -> tuple[list, float]:
-    """The output's arrays, and XLA's count of the flops."""
+def _run(apply: Callable, weights: Any, batch: Any) -> tuple[list, float, bool]:
+    """The output's arrays, the flops, and whether a loop's length is unknown."""
     (arrays, rebuild), batch = split_leaves(weights, is_array), Batch.of(batch)
 
     def run(arrays: list, data: list) -> list:
         output = factored(apply)(rebuild(arrays), batch.with_arrays(data))
         return [x for x in split_leaves(output, is_array)[0] if not is_key(x)]
 
-    compiled = jax.jit(run).lower(arrays, batch.arrays).compile()
-    flops = (compiled.cost_analysis() or {}).get("flops", 0)
-    return compiled(arrays, batch.arrays), flops
+    traced = jax.jit(run).trace(arrays, batch.arrays)
+    jaxpr, compiled = traced.jaxpr.jaxpr, traced.lower().compile()
+    output = compiled(arrays, batch.arrays)
+    return output, flops_of(jaxpr, compiled), has_while_loop(jaxpr)
 
 
 def _why_dense(apply: Callable, params: Any, batch: Any) -> dict[str, str]:
@@ -159,16 +167,21 @@ def _size(tree: Any) -> int:
     return sum(getattr(x, "size", 0) for x in jax.tree.leaves(_distinct(tree)))
 
 
-def _bytes(tree: Any) -> int:
-    """As `save` packs them."""
+def _bytes(tree: Any, is_saved: bool) -> int:
+    """A file packs quantised values to their bits, and a device to their dtype's."""
 
     def size(x: Any) -> int:
         if not isinstance(x, Quantized):
             return getattr(x, "nbytes", 0)
-        packed = jax.tree.leaves([x.values, x.zero_point])
-        return sum(-(-y.size * x.bits // 8) for y in packed) + _bytes(
-            [x.scale, x.divisor]
+        packed = sum(
+            -(
+                -y.size
+                * (x.bits if is_saved else jax.dtypes.itemsize_bits(y.dtype))
+                // 8
+            )
+            for y in jax.tree.leaves([x.values, x.zero_point])
         )
+        return packed + size(x.scale) + size(x.divisor)
 
     leaves = jax.tree.leaves(_distinct(tree), lambda x: isinstance(x, Quantized))
     return sum(map(size, leaves))

@@ -6,6 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
+from jax import lax
+from jax.sharding import AxisType, NamedSharding
+from jax.sharding import PartitionSpec as P
 
 import jaxqlp
 from tests.helpers import KEY, best_rank, distance, normal, with_spectrum
@@ -79,9 +82,74 @@ def test_summary_of_the_whole_model():
     _, size, work, error = (line.split() for line in model.splitlines())
     packed = 128 * 64 * 3 // 8 + 2 * 64 * 2 + 4 * (128 + 64) * 4
     assert size[:3] == ["bytes", "32,768", f"{packed:,}"]
+    held = jax.jit(lambda x: x).lower(small).compile().memory_analysis()
+    assert " ".join(size[4:]) == f"in a file; {held.argument_size_in_bytes:,} in memory"
     assert work[:3] == ["flops", "163,840", f"{flops(apply, small, x):,.0f}"]
     expected = distance(x @ small["w"].reconstruct(), x @ params["w"])
     assert error[2] == f"{expected:.3g}"
+
+
+def flops_row(apply, x):
+    W = normal((6, 64, 64)) / 8
+    small = jaxqlp.LowRank(W[..., :16], W[:, :16])
+    text = jaxqlp.summary(W, small, apply=apply, batch=x)
+    [row] = (line.split() for line in text.splitlines() if line.startswith("flops"))
+    return [int(x.replace(",", "")) for x in row[1:3]], " ".join(row[4:])
+
+
+def scanned(W, x, unroll=1):
+    return lax.scan(lambda x, W: (x @ W, None), x, W, unroll=unroll)[0]
+
+
+def nested(W, x):
+    return lax.fori_loop(0, 5, lambda _, x: jax.checkpoint(scanned)(W, x), x @ W[0])
+
+
+def open_ended(W, x):
+    return lax.while_loop(lambda x: x[0, 0] > 1e9, lambda x: scanned(W, x), x)
+
+
+@pytest.mark.parametrize(
+    ("apply", "products", "remark"),
+    [
+        (scanned, 6, ""),
+        (lambda W, x: scanned(W, x, unroll=4), 6, ""),
+        (lambda W, x: scanned(W, x, unroll=2), 6, ""),
+        (nested, 31, ""),
+        (open_ended, 6, "with one trip of each while_loop"),
+    ],
+    ids=["scan", "remainder", "unrolled", "nested", "while_loop"],
+)
+def test_the_summary_counts_each_trip(apply, products, remark):
+    found, text = flops_row(apply, normal((32, 64)))
+    expected = 2 * 32 * products * np.array([64 * 64, 2 * 64 * 16])
+    assert np.allclose(found, expected, 1e-3) and text == remark
+
+
+@pytest.mark.parametrize("is_manual", [False, True])
+def test_the_summary_counts_trips_for_one_device(is_manual):
+    mesh = jax.make_mesh((4,), ("x",), axis_types=(AxisType.Auto,))
+    apply = scanned
+    if is_manual:
+        apply = jax.shard_map(
+            scanned, mesh=mesh, in_specs=(P(), P("x")), out_specs=P("x")
+        )
+    x = jax.device_put(normal((32, 64)), NamedSharding(mesh, P("x")))
+    expected = 2 * 8 * 6 * np.array([64 * 64, 2 * 64 * 16])
+    assert np.allclose(flops_row(apply, x)[0], expected, 1e-3)
+
+
+def test_the_summary_counts_scanned_convolutions_as_xla_does_unrolled_ones():
+    def apply(W, x, unroll=1):
+        def layer(x, W):
+            kernel = W.reshape(64, 64, 1, 1)
+            return jax.nn.relu(lax.conv(x, kernel, (1, 1), "VALID") + x), None
+
+        return lax.scan(layer, x, W, unroll=unroll)[0]
+
+    x = normal((2, 64, 4, 4))
+    unrolled = flops(lambda W, x: apply(W, x, True), normal((6, 64, 64)), x)
+    assert np.isclose(flops_row(apply, x)[0][0], unrolled, 0.05)
 
 
 def gated(params, x, other=None):
