@@ -91,10 +91,12 @@ def test_a_loss_may_be_a_pytree_of_one_scalar():
     ("after", "cause"),
     [
         (lambda y: lax.while_loop(lambda y: y.max() < 9, jnp.exp, y), "while_loop"),
+        (lambda y: jax.pure_callback(np.sin, y, y), "callbacks"),
+        (lambda y: jnp.nextafter(y, y + 1), "nextafter"),
         (lambda y: y.argmax(-1), "zero at every weight"),
         (lambda y: jnp.sqrt(y - y), "at 'w' is not finite"),
     ],
-    ids=["while_loop", "integers", "not finite"],
+    ids=["while_loop", "callback", "no rule", "integers", "not finite"],
 )
 def test_without_a_backward_pass_only_activations_are_kept(after, cause):
     with pytest.warns(UserWarning, match=f"Only activations.*{cause}"):
@@ -102,6 +104,40 @@ def test_without_a_backward_pass_only_activations_are_kept(after, cause):
     expected = jaxqlp.calibrate(apply, PARAMS, [zoo.X] * 2, gradients=False)
     assert list(fields(seen)) == list(fields(expected)) == ["count", "gram"]
     assert_close(seen, expected, 1e-6)
+
+
+@pytest.mark.parametrize(
+    "after",
+    [
+        lambda y: jax.ffi.ffi_call("kernel", y)(y),
+        lambda y: lax.reduce_window(y, 1.0, lax.mul, (1, 2, 2), (1, 1, 1), "SAME"),
+        lambda y: lax.betainc(y, y, y),
+        lambda y: lax.custom_linear_solve(lambda v: 2 * v, y, lambda _, b: b / 2),
+    ],
+    ids=["ffi_call", "reduce_window", "betainc", "custom_linear_solve"],
+)
+def test_other_models_with_no_reverse_mode(after):
+    def calibrated():
+        return jaxqlp.calibrate(lambda p, x: after(apply(p, x)), PARAMS, [zoo.X])
+
+    with pytest.warns(UserWarning, match="Only activations"):
+        assert list(fields(jax.eval_shape(calibrated))) == ["count", "gram"]
+
+
+@pytest.mark.parametrize(
+    ("backward", "error", "message"),
+    [
+        (lambda _, g: (misspelt * g,), NameError, "misspelt"),  # noqa: F821
+        (lambda _, g: (g.reshape(7, 11),), TypeError, "reshape"),
+        (lambda _, g: (g[0],), ValueError, "shape"),
+    ],
+    ids=["name", "operation", "result"],
+)
+def test_a_faulty_backward_pass_is_raised(backward, error, message):
+    after = jax.custom_vjp(lambda y: y)
+    after.defvjp(lambda y: (y, None), backward)
+    with pytest.raises(error, match=message):
+        jaxqlp.calibrate(lambda p, x: after(apply(p, x)), PARAMS, [zoo.X])
 
 
 def test_a_loss_needs_gradients():

@@ -1,6 +1,7 @@
 """Adding one batch to the sums: a forward pass, and if possible a backward pass."""
 
 import dataclasses
+import re
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -21,6 +22,18 @@ from jaxqlp._models.calibration.recorder import Recorder
 from jaxqlp._models.calibration.sums import Home, Sums
 from jaxqlp._models.frameworks.bases import difference
 from jaxqlp._models.parameters.placement import in_place
+
+# Most missing derivatives raise NotImplementedError. Only JAX's words tell the rest
+# from the errors of a faulty rule.
+_NO_REVERSE_MODE = re.compile(
+    "Reverse-mode differentiation does not work"  # while_loop
+    "|callbacks do not support"
+    "|cannot be differentiated"  # ffi_call
+    "|Linearization failed"  # Pallas, reduce_window
+    "|gradient with respect to .* not supported"  # special functions
+    "|required for backwards mode"  # custom_linear_solve
+    "|with respect to a closed-over value"  # custom_jvp, custom_vjp
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -57,8 +70,8 @@ class Step:
             try:  # under its own jit, a failed attempt leaves nothing in the program
                 results = jax.jit(partial(self._both_ways, forward, sums, batch))(seed)
                 return self._collected(sums, *results)
-            except Exception as error:  # JAX has no one type for a missing derivative
-                if self.loss is not None:
+            except Exception as error:
+                if self.loss is not None or not _is_missing_derivative(error):
                     raise
                 failure = error
         _, (_, activations) = forward({})
@@ -151,6 +164,11 @@ class Step:
                 has_gradient,
             )
         )
+
+
+def _is_missing_derivative(error: Exception) -> bool:
+    is_missing = isinstance(error, NotImplementedError)
+    return is_missing or bool(_NO_REVERSE_MODE.search(str(error)))
 
 
 def _kept_if(is_kept: Array, tree: Any) -> Any:
