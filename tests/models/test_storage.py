@@ -86,3 +86,11 @@ def test_bad_files(tmp_path):
             jaxqlp.load(tmp_path / name)
     with pytest.raises(TypeError, match="path comes first"):
         jaxqlp.save({"w": 1}, tmp_path / "swapped")
+
+
+def test_an_open_file_is_named(tmp_path):
+    with (tmp_path / "file").open("w+b") as file:
+        with pytest.raises(TypeError, match="not an open file"):
+            jaxqlp.save(file, {"w": 1})
+        with pytest.raises(TypeError, match="not an open file"):
+            jaxqlp.load(file)

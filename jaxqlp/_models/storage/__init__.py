@@ -24,7 +24,7 @@ def save(path: str | os.PathLike, small: Any) -> None:
     Its arrays, factors, numbers, strings and bytes are stored; `load` takes anything
     else from its `like`. A `Quantized` takes its `bits` for each value. A leaf that
     hides arrays is refused. A file that exists is replaced only once the new one is
-    whole.
+    whole. A process that is killed meanwhile leaves a `.jaxqlp-*.partial` beside it.
 
     Example:
         >>> import pathlib, tempfile
@@ -74,6 +74,14 @@ def load(path: str | os.PathLike, like: Any = None) -> Any:
 
 
 def _checked(path: Any) -> Path:
-    if not isinstance(path, str | os.PathLike):
-        raise TypeError(f"The path comes first, but this is a {type(path).__name__}.")
-    return Path(path)
+    if isinstance(path, str | os.PathLike):
+        return Path(path)
+    kind = type(path).__name__
+    if hasattr(path, "read") or hasattr(path, "write"):
+        raise TypeError(
+            f"save and load take a path, not an open file such as this {kind}. Pass "
+            "the file's name."
+        )
+    raise TypeError(
+        f"The path comes first, as a str or a pathlib.Path, but this is a {kind}."
+    )
