@@ -1,5 +1,6 @@
 """Views of a weight that is kept in few bits, alone or with a low-rank correction."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
@@ -8,6 +9,7 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
 
 from jaxqlp._models.tracing.products import Arithmetic
 from jaxqlp._models.tracing.views import NoRule, View, pytree
@@ -86,6 +88,18 @@ class Narrow(View):
             )
 
         return product(x, self)
+
+
+def widening_by_layer(args: list) -> contextlib.AbstractContextManager:
+    """A context for a loop with these arguments, which keeps any stack in them narrow.
+
+    To slice int4, float8 or bfloat16, XLA on a CPU converts the whole array. That fuses
+    with the slice unless it is first hoisted out of the loop, which this hint forbids.
+    """
+    leaves = jax.tree.leaves(args, lambda x: isinstance(x, Narrow))
+    if any(isinstance(x, Narrow) and x.ndim > 2 for x in leaves):
+        return set_xla_metadata(_xla_disable_loop_instr_hoisting="true")
+    return contextlib.nullcontext()
 
 
 def _by_group(table: Array, groups: Array) -> Array:

@@ -13,6 +13,7 @@ from jax.extend.core import JaxprEqn
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxqlp._base.dispatch import padded, spec_of
+from jaxqlp._models.tracing.bases import widening_by_layer
 from jaxqlp._models.tracing.views import Joined, NoRule, formed, is_view, specs
 
 
@@ -75,11 +76,12 @@ def _while(walker: Any, eqn: JaxprEqn, args: list) -> list:
         raise NoRule
     carry = with_test(walker.formed(args[start:], eqn.invars[start:], eqn))
     step, carry = walker.looping(step, carry, [], None, args)
-    walker.state, results = lax.while_loop(
-        lambda both: both[1][0],
-        lambda both: walker.threaded(step)(*both, None, []),
-        (walker.state, carry),
-    )
+    with widening_by_layer(args):
+        walker.state, results = lax.while_loop(
+            lambda both: both[1][0],
+            lambda both: walker.threaded(step)(*both, None, []),
+            (walker.state, carry),
+        )
     return results[1:]
 
 
@@ -102,13 +104,14 @@ def _scan(walker: Any, eqn: JaxprEqn, args: list) -> list:
         return (state, results[:carried]), results[carried:]
 
     stacked: list
-    (walker.state, carry), stacked = lax.scan(
-        body,
-        (walker.state, carry),
-        (lax.iota("int32", length), stacks),
-        reverse=settings["reverse"],
-        unroll=settings["unroll"],
-    )
+    with widening_by_layer(args):
+        (walker.state, carry), stacked = lax.scan(
+            body,
+            (walker.state, carry),
+            (lax.iota("int32", length), stacks),
+            reverse=settings["reverse"],
+            unroll=settings["unroll"],
+        )
     return carry + stacked
 
 

@@ -185,7 +185,8 @@ class Interpreter:
             try:
                 results = self._follow(eqn, args)
                 return list(results) if eqn.primitive.multiple_results else [results]
-            except NoRule:
+            # The second comes from a rule that cannot compare two symbolic sizes.
+            except (NoRule, jax.errors.InconclusiveDimensionOperation):
                 self.state = state
             args = self.formed(args, eqn.invars, eqn)
         return bind(eqn, args)

@@ -12,6 +12,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.core import min_dim
 
 from jaxqlp._models.tracing.views import Joined, NoRule, View, is_view
 
@@ -78,7 +79,7 @@ def _reverse(W: View, *, dimensions: tuple) -> View:
 
 
 def _cut(W: View, axis: int, start: int, stop: int, step: int = 1) -> View:
-    size = len(range(start, stop, step))
+    size = -((start - stop) // step)
     if size == 0:
         raise NoRule
     return W.selected(
@@ -100,7 +101,7 @@ def _slice(
 def _dynamic_slice(W: View, *starts: Array, slice_sizes: tuple) -> View:
     def cut(part: Array) -> Array:
         own = part.shape[W.ndim :]
-        sizes = (*map(min, slice_sizes, part.shape), *own)
+        sizes = (*map(min_dim, slice_sizes, part.shape), *own)
         corner = [*starts, *[jnp.zeros_like(starts[0])] * len(own)]
         return lax.dynamic_slice(part, corner, sizes, allow_negative_indices=False)
 
@@ -108,7 +109,7 @@ def _dynamic_slice(W: View, *starts: Array, slice_sizes: tuple) -> View:
 
 
 def _split(W: View, *, sizes: tuple, axis: int) -> list[View]:
-    edges = itertools.accumulate(map(int, sizes), initial=0)
+    edges = itertools.accumulate(sizes, initial=0)
     return [_cut(W, axis, *bounds) for bounds in itertools.pairwise(edges)]
 
 
@@ -171,7 +172,7 @@ def _gather(
 
     def gather(part: Array) -> Array:
         own = part.shape[W.ndim :]
-        sizes = (*map(min, slice_sizes, part.shape), *own)
+        sizes = (*map(min_dim, slice_sizes, part.shape), *own)
         if all(part.shape[i] == 1 for i in (*moving, *paired)):
             part = lax.slice(part, [0] * part.ndim, sizes)
             return lax.expand_dims(lax.squeeze(part, dropped), added)

@@ -69,7 +69,7 @@ class View:
 
     def mapped(self, function: Callable, shape: Sequence[int] | None = None) -> Self:
         """Apply a function to each part."""
-        shape = self.shape if shape is None else tuple(map(int, shape))
+        shape = self.shape if shape is None else tuple(map(_as_size, shape))
         parts = tuple(map(function, self.parts))
         return dataclasses.replace(self, parts=parts, shape=shape)
 
@@ -203,6 +203,10 @@ def kept(is_kept: Array, part: Array, value: float) -> Array:
 def specs(x: Any, split: Sequence) -> Any:
     """The partition specs of a view or an array whose axes are split like this."""
     return x.specs(split) if is_view(x) else PartitionSpec(*split)
+
+
+def _as_size(n: Any) -> Any:
+    return n if jax.export.is_symbolic_dim(n) else int(n)
 
 
 def _matching_axes(old: Sequence[int], new: Sequence[int]) -> Iterator[tuple]:
