@@ -18,6 +18,7 @@ from jaxqlp._models.frameworks.flax.low_rank_linear import LowRankLinear
 from jaxqlp._models.frameworks.flax.running import _new_factored, factored  # noqa: F401
 from jaxqlp._models.frameworks.flax.surgery import weights_of, with_weights
 from jaxqlp._models.frameworks.flax.variables import BaseWeight, FactoredVariable
+from jaxqlp._models.weights.kinds import is_compressed
 
 __all__ = [
     "BaseWeight",
@@ -89,7 +90,7 @@ def quantize(
     _check_module(module)
     run = _of_weights(module, apply)
     rounded = jaxqlp.quantize(run, _compressible(module), batch, **options)
-    return with_weights(module, rounded)  # type: ignore[return-value]
+    return with_weights(module, _dense_in(module, rounded))  # type: ignore[return-value]
 
 
 def compress(
@@ -137,7 +138,7 @@ def compress(
         for path, X in (inputs or {}).items()
     }
     small = jaxqlp.compress(key, weights, inputs=samples, input_axis=-2, **options)
-    return with_weights(module, small)  # type: ignore[return-value]
+    return with_weights(module, _dense_in(module, small))  # type: ignore[return-value]
 
 
 def _check_module(module: Any) -> None:
@@ -155,14 +156,17 @@ def _of_weights(module: nnx.Module, apply: Callable | None) -> Callable:
     values = weights_of(module)
 
     def run(weights: dict, batch: Any) -> Any:
-        copy = with_weights(module, values | weights)
+        copy = with_weights(module, values | _dense_in(module, weights))
         return copy(batch) if apply is None else apply(copy, batch)
 
     return run
 
 
 def _compressible(module: nnx.Module) -> dict[str, Any]:
-    """The values of the variables that a call of the module does not assign to."""
+    """The values of the variables that a call of the module does not assign to.
+
+    Weights that are compressed already are among them, so that an error can name them.
+    """
     wrappers = nodes_of(module, _REWRITING).values()
     rewritten = {id(x) for node in wrappers for x in variables_of(node).values()}
     weights = weights_of(module)
@@ -173,7 +177,13 @@ def _compressible(module: nnx.Module) -> dict[str, Any]:
         and not isinstance(x, _CHANGING)
         and id(x) not in rewritten
         and path in weights
-    }
+    } | {path: W for path, W in weights.items() if is_compressed(W)}
+
+
+def _dense_in(module: nnx.Module, weights: dict[str, Any]) -> dict[str, Any]:
+    """Without the paths at which the module is compressed already."""
+    old = weights_of(module)
+    return {path: W for path, W in weights.items() if not is_compressed(old[path])}
 
 
 def _linear_kernels(module: nnx.Module) -> set[str]:

@@ -1,27 +1,28 @@
-"""Rounding a model's weights to a few bits, with Qwix."""
+"""Rounding a model's weights to a few bits."""
 
-import dataclasses
+import itertools
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxqlp._base.checks import check_count
 from jaxqlp._base.dispatch import spec_of
 from jaxqlp._base.host_memory import reads_before_returning
+from jaxqlp._base.scaling import inverse_power
 from jaxqlp._models.calibration import notices
 from jaxqlp._models.calibration.plan import Use
 from jaxqlp._models.calibration.program import Model
 from jaxqlp._models.calibration.survey import survey_of
-from jaxqlp._models.frameworks.bases import from_qwix
 from jaxqlp._models.frameworks.containers import weights_of, with_leaves, with_weights
 from jaxqlp._models.parameters.placement import placed, replicated
 from jaxqlp._models.parameters.selection import Where, check_finite
 from jaxqlp._models.weights.kinds import placed_like
 from jaxqlp._models.weights.quantized import Quantized
+from jaxqlp._operands.host_arrays import common_dtype
 
 
 @reads_before_returning
@@ -37,16 +38,17 @@ def quantize(
     """Return the tree with each (..., m, n) weight of the model rounded to a few bits.
 
     The result runs through `factored`, and serves as the `base` of `calibrate` and
-    `compress`. It needs the `qwix` extra.
+    `compress`.
 
     Args:
         apply: `apply(params, batch)`. It is only traced, to learn which axes each
             weight sums over. A weight that `calibrate` cannot follow passes through.
         params: any pytree, or an NNX module.
         batch: one batch, whose values do not matter.
-        bits: 2, 3, 4 or 8.
-        group: how many entries of a sum share a bfloat16 scale, at most. None gives
-            one scale for each output. A table is grouped within each row.
+        bits: from 2 to 8.
+        group: how many entries of a sum share a scale, at most. None gives one scale
+            for each output. A table is grouped within each row. Scales are bfloat16,
+            or float64 for a float64 weight.
         where: selects weights by path, as in `compress`. By default, all.
 
     Example:
@@ -56,8 +58,8 @@ def quantize(
         >>> base["kernel"].values.shape, base["kernel"].scale.shape
         ((100, 100), (4, 100))
     """
-    if (bits := check_count("bits", bits, 0)) not in (2, 3, 4, 8):
-        raise ValueError(f"bits must be 2, 3, 4 or 8, not {bits}.")
+    if not 2 <= (bits := check_count("bits", bits, 0)) <= 8:
+        raise ValueError(f"bits must be from 2 to 8, not {bits}.")
     group = None if group is None else check_count("group", group, 1)
     if not callable(apply):
         raise TypeError(f"apply must be a function, not a {type(apply).__name__}.")
@@ -65,7 +67,7 @@ def quantize(
     model = Model.of(lambda p, x: apply(with_weights(params, p), x), weights, where)
     names, found = survey_of(model, batch)
     if not found.uses:
-        raise ValueError(notices.no_products(list(model.owners), found.left_dense))
+        raise ValueError(notices.no_products(model, found.left_dense))
     rounded = {}
     for name, uses in found.uses.items():
         W = check_finite(f"The weight at {name!r}", model.arrays[name])
@@ -91,24 +93,37 @@ def _group_shape(shape: tuple, uses: list[Use], group: int | None) -> tuple[int,
 
 @partial(jax.jit, static_argnums=(1, 2))
 def _rounded(W: Array, bits: int, sizes: tuple[int, ...]) -> Quantized:
-    try:
-        import qwix
-    except ModuleNotFoundError as error:
-        raise ModuleNotFoundError("quantize needs Qwix: pip install qwix") from error
-
     def rounded(W: Array) -> Quantized:
-        # Qwix takes whole groups only, and zeros change no group's scale.
+        # Zeros fill the last groups, and change no scale.
         margins = [(0, -n % size) for n, size in zip(W.shape, sizes, strict=True)]
-        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-            array = qwix.quantize(
-                jnp.pad(W.astype("float32"), margins),
-                {4: jnp.int4, 8: jnp.int8}.get(bits, f"int{bits}"),
-                channelwise_axes=[i for i, size in enumerate(sizes) if size == 1],
-                tiled_axes={i: size for i, size in enumerate(sizes) if size > 1},
-                scale_dtype=jnp.bfloat16,
-            )
-        values = array.qvalue[tuple(map(slice, W.shape))]
-        return dataclasses.replace(from_qwix(array, W.dtype), values=values)
+        whole = jnp.pad(W.astype(common_dtype(W.dtype)), margins)
+        counts = [n // size for n, size in zip(whole.shape, sizes, strict=True)]
+        groups = whole.reshape(*itertools.chain(*zip(counts, sizes, strict=True)))
+        values, scale = _rounded_groups(groups, bits, float(jnp.finfo(W.dtype).max))
+        values = values.reshape(whole.shape)[tuple(map(slice, W.shape))]
+        # Without its leading ones, the group also fits a layer that a scan takes.
+        group = tuple(itertools.dropwhile(lambda size: size == 1, sizes))
+        return Quantized(
+            values, scale.reshape(counts), None, None, group, bits, W.dtype.name
+        )
 
     shapes = jax.eval_shape(partial(replicated, rounded), W)
     return placed(rounded, shapes._specs(spec_of(W)), W)
+
+
+def _rounded_groups(groups: Array, bits: int, limit: float) -> tuple[Array, Array]:
+    """Integers and scales, whose products stay within ±limit. Odd axes span a group.
+
+    The step is a group's largest magnitude over 2^(bits − 1) − ½, as in Qwix.
+    """
+    half, info = 2 ** (bits - 1), jnp.finfo(groups.dtype)
+    largest = abs(groups).max(range(1, groups.ndim, 2), keepdims=True)
+    step = jnp.maximum(largest / (half - 0.5), info.tiny)  # XLA flushes anything less
+    scale = lax.reduce_precision(step, info.nexp, jnp.finfo(jnp.bfloat16).nmant)
+    # XLA divides by multiplying with the reciprocal, which underflows for a huge step.
+    unit = inverse_power(step)
+    values = jnp.round((groups * unit) / (step * unit))
+    # Only a tie rounds to −half, so the next integer is as near, and cannot overflow.
+    lowest = (scale > limit / half).astype(values.dtype) - half
+    values = values.clip(lowest, half - 1).astype(jnp.int4 if bits <= 4 else jnp.int8)
+    return values, scale.astype(jnp.bfloat16) if info.bits == 32 else scale

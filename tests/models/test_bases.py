@@ -1,5 +1,7 @@
 """A base plus low rank: quantised models, adapters and extracted LoRAs."""
 
+from functools import partial
+
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
@@ -43,7 +45,7 @@ def corrected(small):
     return list(filter(is_corrected, jax.tree.leaves(small, is_corrected)))
 
 
-@pytest.mark.parametrize("bits", [2, 3, 4, 8])
+@pytest.mark.parametrize("bits", range(2, 9))
 @pytest.mark.parametrize("group", [None, 8, 12])
 def test_rounding_against_numpy(bits, group):
     base = jaxqlp.quantize(product, W, X, bits=bits, group=group)
@@ -55,6 +57,37 @@ def test_rounding_against_numpy(bits, group):
         slack = 1 + half * 2.0**-7  # the scale is rounded to bfloat16
         assert (abs(base.reconstruct()[rows] - W[rows]) <= slack * step / 2).all()
         assert np.allclose(np.float32(base.scale[start // (group or 32)]), step, 2**-8)
+
+
+@pytest.mark.parametrize("bits", range(2, 9))
+def test_ordinary_weights_are_rounded_as_by_qwix(bits):
+    """A stored calibration accepts only the base that it was made with."""
+    qtype = {4: jnp.int4, 8: jnp.int8}.get(bits, f"int{bits}")
+    options = {"channelwise_axes": [1], "tiled_axes": {0: 8}, "scale_dtype": "bfloat16"}
+    theirs = jax.jit(lambda W: qwix.quantize(W, qtype, **options))(W)
+    ours = jaxqlp.quantize(product, W, X, bits=bits, group=8)
+    for found, expected in (ours.values, theirs.qvalue), (ours.scale, theirs.scale):
+        assert found.dtype == expected.dtype and found.tolist() == expected.tolist()
+
+
+@pytest.mark.parametrize("bits", [2, 4, 8])
+@pytest.mark.parametrize("dtype", [np.float16, jnp.bfloat16, np.float32, np.float64])
+def test_rounding_at_any_scale(bits, dtype, tmp_path):
+    info, half = jnp.finfo(dtype), 2 ** (bits - 1)
+    sizes = [*np.geomspace(float(info.tiny), float(info.max) / 2, 13), 0]
+    sizes += [float(info.max), 0.99 * float(info.max)]
+    shape = np.float64(W[:8, :8]).clip(-1, 1)
+    shape[:2] = [[1], [-1]]
+    weight = np.concatenate([size * shape for size in sizes]).astype(dtype)
+    x = np.eye(len(weight), dtype=dtype)
+    jaxqlp.save(tmp_path / "w", jaxqlp.quantize(product, weight, x, bits=bits, group=8))
+    base = jaxqlp.load(tmp_path / "w")
+    largest = np.repeat(sizes, 8)[:, None]
+    steps = 0.5 + half * (2.0**-8 + float(info.eps))  # scale and result are rounded too
+    bound = largest * (steps / (half - 0.5)) + float(info.tiny)
+    for found in base.reconstruct(), jax.jit(jaxqlp.factored(product))(base, x):
+        assert found.dtype == dtype
+        assert (abs(np.float64(found) - np.float64(weight)) <= bound).all()
 
 
 def test_groups_lie_along_the_summed_axes():
@@ -207,6 +240,32 @@ def test_a_base_is_widened_only_where_it_is_used(use):
 
 
 @pytest.mark.parametrize(
+    ("loop", "narrow"),
+    [
+        ("scan", jnp.int4),
+        ("scan", jnp.float8_e4m3fn),
+        ("scan", jnp.bfloat16),
+        ("gradient", jnp.int4),
+        ("while", jnp.int4),
+    ],
+)
+def test_a_loop_unpacks_one_layer_at_a_time(loop, narrow):
+    def apply(W, x):
+        if loop == "while":
+            count = 32 * jnp.isfinite(x).all()
+            return lax.fori_loop(0, count, lambda i, x: jnp.tanh(x @ W[i]), x).sum()
+        return lax.scan(lambda x, W: (jnp.tanh(x @ W), None), x, W)[0].sum()
+
+    values = jax.ShapeDtypeStruct((32, 512, 512), narrow)
+    scale = jax.ShapeDtypeStruct((32, 8, 512), jnp.bfloat16)
+    base = jaxqlp.Quantized(values, scale, None, None, (64, 1), 4, "float32")
+    run = jaxqlp.factored(apply)
+    run = jax.grad(run, argnums=1) if loop == "gradient" else run
+    program = optimised_jit(run).lower(base, normal((4, 512))).compile()
+    assert program.memory_analysis().temp_size_in_bytes < 2 * 512 * 512 * 4
+
+
+@pytest.mark.parametrize(
     ("qtype", "options"),
     [
         ("int4", {"tiled_axes": {0: 8, 1: 4}}),
@@ -286,6 +345,45 @@ def test_a_calibration_needs_the_same_base():
             jaxqlp.compress(KEY, W, rank=4, calibration=seen, base=base)
 
 
+def test_tied_weights_stay_tied_only_if_their_bases_are_equal():
+    def apply(p, x):
+        return jnp.tanh(x @ p["a"]) + jnp.sin(x**2 @ p["b"])
+
+    def compressed(params, base):
+        seen = jaxqlp.calibrate(apply, params, [X], base=base)
+        return jaxqlp.compress(KEY, params, rank=4, calibration=seen, base=base)
+
+    tied = {"a": W, "b": W}
+    four, three = (jaxqlp.quantize(product, W, X, bits=bits) for bits in (4, 3))
+    small = compressed(tied, {"a": four, "b": jax.tree.map(jnp.copy, four)})
+    assert small["a"] is small["b"]
+    base = {"a": four, "b": three}
+    small, apart = (compressed(x, base) for x in (tied, {"a": W, "b": W.copy()}))
+    assert small["a"].base.values is four.values
+    assert small["b"].base.values is three.values
+    assert_close(jaxqlp.decompress(small), jaxqlp.decompress(apart), 1e-6)
+
+
+def test_a_tree_that_is_compressed_already_is_named():
+    def apply(p, x):
+        return x @ p["w"] + p.get("added", 0)
+
+    params = {"w": W}
+    seen = jaxqlp.calibrate(apply, params, [X])
+    rounded = jaxqlp.quantize(apply, params, X)
+    for small in rounded, {"w": jaxqlp.LowRank(W, W[:16]), "added": W[:1]}:
+        for call in (
+            partial(jaxqlp.quantize, apply, small, X),
+            partial(jaxqlp.quantize, apply, small, X, where="w"),
+            partial(jaxqlp.calibrate, apply, small, [X]),
+            partial(jaxqlp.compress, KEY, small, rank=2, where="w"),
+            partial(jaxqlp.compress, KEY, small, rank=2, inputs={"w": X}),
+            partial(jaxqlp.compress, KEY, small, rank=2, calibration=seen),
+        ):
+            with pytest.raises(ValueError, match=r"\['w'\] are .* compressed already"):
+                call()
+
+
 @pytest.mark.parametrize(
     ("base", "error", "message"),
     [
@@ -306,7 +404,8 @@ def test_bad_bases(base, error, message):
 @pytest.mark.parametrize(
     ("weight", "options", "error", "message"),
     [
-        (W, {"bits": 5}, ValueError, "2, 3, 4 or 8"),
+        (W, {"bits": 1}, ValueError, "from 2 to 8"),
+        (W, {"bits": 9}, ValueError, "from 2 to 8"),
         (W, {"group": 0}, ValueError, "group=0"),
         (W * np.inf, {}, ValueError, "NaN or infinity"),
         (W * np.complex64(1j), {}, TypeError, "is complex"),

@@ -88,7 +88,7 @@ def corrected(model):
     return jaxqlp.nnx.compress(KEY, model, rank=4, base=rounded(model))
 
 
-@pytest.mark.parametrize("bits", [2, 4, 8])
+@pytest.mark.parametrize("bits", [2, 4, 6, 8])
 def test_a_quantised_module(bits):
     base = rounded(model := MLP(), bits)
     assert isinstance(base, MLP) and type(model.up.kernel) is nnx.Param
@@ -101,6 +101,24 @@ def test_a_quantised_module(bits):
     assert [x.ndim for x in jax.tree.leaves(nnx.state(base, nnx.Param))] == [1, 1]
     assert nnx.graphdef(jaxqlp.decompress(base)) == nnx.graphdef(model)
     assert f"{bits}-bit" in jaxqlp.summary(model, base)
+
+
+def test_a_module_that_is_compressed_already_is_named():
+    model = MLP()
+    for small in rounded(model), jaxqlp.nnx.compress(KEY, model, rank=4):
+        with pytest.raises(ValueError, match="compressed already"):
+            rounded(small)
+        with pytest.raises(ValueError, match="compressed already"):
+            jaxqlp.nnx.calibrate(small, [X])
+
+
+def test_the_dense_rest_of_a_module_is_rounded_and_corrected():
+    half = jaxqlp.nnx.compress(KEY, MLP(), rank=4, where="up")
+    base = rounded(half)
+    seen = jaxqlp.nnx.calibrate(half, [X], base=base)
+    small = jaxqlp.nnx.compress(KEY, half, rank=4, calibration=seen, base=base)
+    assert list(seen) == ["down/kernel"] and (small.up.left == half.up.left).all()
+    assert distance(small(X), half(X)) < distance(base(X), half(X))
 
 
 def test_quantize_takes_apply_and_where():

@@ -52,7 +52,7 @@ def assert_round_trip(path, tree, *likes):
         assert_same(jaxqlp.load(path, like), tree)
 
 
-@pytest.mark.parametrize("bits", [2, 3, 4, 8])
+@pytest.mark.parametrize("bits", [2, 3, 4, 5, 8])
 def test_the_size_is_that_of_the_arithmetic(bits, path):
     m, n, group, rank = 1024, 520, 64, 8  # more values than are packed at a time
     weight = jnp.float32(normal((m, n)))

@@ -17,7 +17,7 @@ from jaxqlp._models.calibration.program import Model, Program
 from jaxqlp._models.calibration.step import Step
 from jaxqlp._models.calibration.sums import Home, Key, Sums
 from jaxqlp._models.calibration.survey import Survey, multiplied_paths, survey
-from jaxqlp._models.frameworks.bases import bases_of, equals_its_base
+from jaxqlp._models.frameworks.bases import base_identity, bases_of, equals_its_base
 
 
 class Calibrator:
@@ -66,8 +66,11 @@ class Calibrator:
         data, _ = masked.apply(batch)
         found = survey(program, names, arrays, data, model.is_asked)
         if not found.uses and not self.plans:
-            raise ValueError(notices.no_products(list(model.owners), found.left_dense))
+            raise ValueError(notices.no_products(model, found.left_dense))
         if self.base is not None:
+            if (untied := self._untied(names, found)).names(program) != names:
+                self.model = untied
+                return self.planned(batch, home)
             found = self._differing(found)
         names = {path: name for path, name in names.items() if name in found.uses}
         self.names |= names
@@ -92,6 +95,18 @@ class Calibrator:
             home,
             self.report,
         )
+
+    def _untied(self, names: dict[str, str], found: Survey) -> Model:
+        """The model in which an array with different bases is a weight for each."""
+        model = self.model
+        used = (path for path, name in names.items() if name in found.uses)
+        ties = (paths for paths in group_by(used, names.get) if len(paths) > 1)
+        tied = {path: model.arrays[path] for paths in ties for path in paths}
+        owners = {
+            path: (id(tied[path]), base_identity(tied[path], base))
+            for path, base in bases_of(tied, self.base).items()
+        }
+        return model._replace(owners=model.owners | owners)
 
     def _differing(self, found: Survey) -> Survey:
         """Without the weights that equal their bases, which need no correction."""

@@ -5,8 +5,13 @@ from collections.abc import Collection, Iterable, Iterator
 from jaxqlp._models.calibration.masks import REMEDY
 from jaxqlp._models.calibration.pieces import MOST_PIECES
 from jaxqlp._models.calibration.plan import Plan
+from jaxqlp._models.calibration.program import Model
 from jaxqlp._models.calibration.survey import Survey
-from jaxqlp._models.parameters.selection import is_named_as_vector, some
+from jaxqlp._models.parameters.selection import (
+    compressed_already,
+    is_named_as_vector,
+    some,
+)
 
 STATIONARY_LOSS = (
     "The loss has no gradient at these weights, beyond rounding noise. It is constant "
@@ -121,12 +126,14 @@ def no_samples(names: Iterable[str]) -> str:
     )
 
 
-def no_products(paths: list[str], left_dense: dict[str, str]) -> str:
+def no_products(model: Model, left_dense: dict[str, str]) -> str:
     """For a model with nothing to calibrate."""
+    if model.compressed:
+        return compressed_already(model.compressed)
     return (
-        f"The model multiplies by none of {some(paths)}. apply must take its weights "
-        "from its first argument, and pass them to a matrix product, an ungrouped "
-        "convolution or a lookup with their entries unchanged."
+        f"The model multiplies by none of {some(model.owners)}. apply must take its "
+        "weights from its first argument, and pass them to a matrix product, an "
+        "ungrouped convolution or a lookup with their entries unchanged."
         + (f" Left dense: {_with_reasons(left_dense)}." if left_dense else "")
     )
 

@@ -1,7 +1,7 @@
 """A model traced for one kind of batch, without what cannot reach its output."""
 
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from jaxqlp._models.parameters.selection import Where, chosen, is_matrix, why_no
 from jaxqlp._models.tracing.interpreter import trace
 from jaxqlp._models.tracing.sources import Operands, Sources, operand_sources
 from jaxqlp._models.weights.factored import factored
+from jaxqlp._models.weights.kinds import is_compressed
 
 
 class Model(NamedTuple):
@@ -24,24 +25,30 @@ class Model(NamedTuple):
     apply: Callable
     params: Any
     arrays: dict[str, Array]  # by path
-    owners: dict[str, int]  # for each selected path, the identity of its array
+    owners: dict[str, Hashable]  # for each selected array's path; equal if tied
+    compressed: list[str]  # the selected paths that hold no array
     is_asked: bool  # whether `where` selected them
 
     @classmethod
     def of(cls, apply: Callable, params: Any, where: Where) -> "Model":
         """Select among the matrices of `params`."""
         leaves = named_leaves(params)
-        if reason := why_no_matrix(list(leaves.values())):
+        weights = [
+            path for path, x in leaves.items() if is_matrix(x) or is_compressed(x)
+        ]
+        if not weights:
+            reason = why_no_matrix(list(leaves.values()))
             raise ValueError(f"Nothing can be compressed: {reason}.")
-        paths = chosen((path for path, x in leaves.items() if is_matrix(x)), where)
+        paths = chosen(weights, where)
         distinct = {id(x): x for x in leaves.values() if is_array(x)}
         moved = {
             i: x if isinstance(x, Array) else jnp.asarray(x)
             for i, x in distinct.items()
         }
         arrays = {path: moved[id(x)] for path, x in leaves.items() if is_array(x)}
-        owners = {path: id(leaves[path]) for path in paths}
-        return cls(apply, params, arrays, owners, where is not None)
+        owners: dict = {path: id(leaves[path]) for path in paths if path in arrays}
+        compressed = [path for path in paths if path not in arrays]
+        return cls(apply, params, arrays, owners, compressed, where is not None)
 
     def output(self, arrays: dict, batch: Any) -> Any:
         """The output, with other values for the parameters' arrays."""
@@ -49,7 +56,7 @@ class Model(NamedTuple):
 
     def names(self, program: "Program") -> dict[str, str]:
         """For each selected path that is read, the first such path with its array."""
-        first: dict[int, str] = {}
+        first: dict[Hashable, str] = {}
         paths = [path for path in program.paths_read if path in self.owners]
         return {path: first.setdefault(self.owners[path], path) for path in paths}
 

@@ -47,7 +47,7 @@ def compress(
     fine-tuning afterwards. A plain matrix becomes a `LowRank`, and any other a
     `FactoredWeight`. Dtypes and shardings are kept, and other leaves pass through.
     One array at several calibrated paths is one weight: it is counted once, and they
-    all get the same factors.
+    all get the same factors, unless their bases differ.
 
     Give exactly one of rank, rtol and budget. Only rank works under `jit`. If no
     weight shrinks, a warning says why.

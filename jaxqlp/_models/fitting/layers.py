@@ -9,13 +9,14 @@ import numpy as np
 
 from jaxqlp._base.trees import group_by
 from jaxqlp._models.calibration.weight_use import check_belongs, roles_of
-from jaxqlp._models.frameworks.bases import bases_of
+from jaxqlp._models.frameworks.bases import base_identity, bases_of
 from jaxqlp._models.frameworks.containers import named_leaves
 from jaxqlp._models.parameters import roles
 from jaxqlp._models.parameters.selection import (
     Where,
     check_finite,
     chosen,
+    compressed_already,
     is_matrix,
     path_name,
     some,
@@ -92,6 +93,10 @@ def find_layers(
     matrices = [(i, path, x) for i, (path, x) in enumerate(leaves) if is_matrix(x)]
     weights = {path_name(path): x for _, path, x in matrices}
     samples = {path_name(path): x for path, x in jax.tree.leaves_with_path(inputs)}
+    compressed = [path_name(path) for path, x in leaves if is_compressed(x)]
+    named = {*samples, *(calibration if isinstance(calibration, dict) else ())}
+    if refused := [name for name in compressed if name in named]:
+        raise ValueError(compressed_already(refused))
     if unknown := sorted(set(samples) - set(weights)):
         raise ValueError(
             f"inputs names {unknown}, which are not matrices of params. Its paths "
@@ -105,7 +110,9 @@ def find_layers(
         shapes = {name: x.shape for name, x in weights.items()}
         selected = {*weight_matrices(shapes), *samples}
     else:
-        selected = {*chosen(weights, where)}
+        selected = {*chosen([*weights, *compressed], where)}
+        if selected.isdisjoint(weights):
+            raise ValueError(compressed_already(sorted(selected)))
 
     wanted = {name: x for name, x in weights.items() if name in selected}
     bases = {} if base is None else bases_of(wanted, base)
@@ -151,13 +158,17 @@ def with_workloads(layers: list[Layer], calibration: dict) -> list[Layer]:
 
 
 def _tied(layers: list[Layer]) -> list[Layer]:
-    """One layer for each array, at however many paths the model reads it alike."""
+    """One layer for each array and base, at however many paths it is read alike."""
+
+    def identity(layer: Layer) -> tuple:
+        return id(layer.weight), layer.roles, base_identity(layer.weight, layer.base)
+
     return [
         group[0]._replace(
             positions=tuple(i for x in group for i in x.positions),
             statistics={k: v for x in group[::-1] for k, v in x.statistics.items()},
         )
-        for group in group_by(layers, lambda x: (id(x.weight), x.roles))
+        for group in group_by(layers, identity)
     ]
 
 

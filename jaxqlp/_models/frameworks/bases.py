@@ -2,6 +2,7 @@
 
 import dataclasses
 import sys
+from collections.abc import Hashable
 from typing import Any
 
 import jax
@@ -70,6 +71,13 @@ def checksums(W: Array, base: Any) -> Array:
         )
 
     return replicated(sums, difference(W, base))
+
+
+def base_identity(W: Any, base: Any) -> Hashable:
+    """Equal for bases of W with equal values, or if traced, with the same arrays."""
+    if base is None or is_traced(sums := checksums(W, base)):
+        return tuple(map(id, jax.tree.leaves(base)))
+    return jax.device_get(sums).tobytes()
 
 
 def equals_its_base(path: str, W: Any, base: Any) -> bool:

@@ -102,6 +102,15 @@ def why_no_matrix(leaves: list) -> str | None:
     )
 
 
+def compressed_already(paths: Iterable[str]) -> str:
+    """For weights that were selected, but are no longer arrays."""
+    return (
+        f"The weights at {some(paths)} are quantised or compressed already. Pass the "
+        "original parameters, or jaxqlp.decompress of these. A quantised tree can be "
+        "the base of calibrate and compress."
+    )
+
+
 def check_finite(name: str, x: Any) -> Any:
     """Return x, which must be finite if its values are known."""
     if not is_traced(x):
