@@ -12,9 +12,9 @@ from jaxqlp._base.trees import is_array, split_leaves
 from jaxqlp._models.calibration.batches import Batch
 from jaxqlp._models.calibration.program import Model
 from jaxqlp._models.calibration.survey import survey_of
-from jaxqlp._models.flops import flops_of, has_while_loop
 from jaxqlp._models.frameworks.containers import weights_of, with_weights
 from jaxqlp._models.parameters.selection import is_matrix, path_name
+from jaxqlp._models.tracing.flops import flops_of, has_while_loop
 from jaxqlp._models.weights.corrected_weight import CorrectedWeight
 from jaxqlp._models.weights.factored import factored
 from jaxqlp._models.weights.kinds import is_compressed
