@@ -41,12 +41,16 @@ class CPQR(NamedTuple):
     def rank(self) -> Array:
         """The number of steps taken on a non-zero pivot, of shape (...).
 
+        That is A's numerical rank only if `cpqr` was given `rtol`. Without it, a pivot
+        that is mere rounding error counts too. So does one that is NaN.
+
         Example:
-            >>> int(jaxqlp.cpqr(jnp.ones((5, 3)), rtol=1e-5).rank)
+            >>> A = jnp.ones((50, 3))
+            >>> int(jaxqlp.cpqr(A, rtol=1e-5).rank)
             1
         """
         diagonal = snapshot(self.R.diagonal(axis1=-2, axis2=-1))
-        return jnp.sum(diagonal.real > 0, axis=-1, dtype=jnp.int32)
+        return jnp.sum(diagonal != 0, axis=-1, dtype=jnp.int32)
 
 
 def cpqr(A: ArrayLike, k: int | None = None, *, rtol: ArrayLike | None = None) -> CPQR:
@@ -56,10 +60,12 @@ def cpqr(A: ArrayLike, k: int | None = None, *, rtol: ArrayLike | None = None) -
         A: a dense array, (..., m, n).
         k: stop after this many steps; min(m, n) by default.
         rtol: stop once no remaining column is longer than rtol times the first
-            pivot, and leave the remaining rows of R zero. It may be traced.
+            pivot, and leave the remaining rows of R zero. The result's `rank` is
+            then the numerical rank. It may be traced.
 
     Returns:
-        A `CPQR` with Q (..., m, k), R (..., k, n) and perm (..., n).
+        A `CPQR` with Q (..., m, k), R (..., k, n) and perm (..., n). NaN or infinity
+        in A makes Q and R's triangle NaN, and perm is still a permutation.
 
     Example:
         >>> jaxqlp.cpqr(jnp.diag(jnp.array([10.0, 1.0, 100.0]))).perm.tolist()

@@ -39,6 +39,9 @@ def householder_qr(
     Returns Q (m×k), R = QᴴA (k×n, columns in A's order) and the k pivots.
     `R[:, pivots]` is upper triangular. Rows of steps not taken are zero. Squared norms
     within a fraction `tie` of the largest count as equal to it.
+
+    A column that is not finite counts as the longest. It makes Q and R's triangle NaN,
+    and the pivots are still distinct.
     """
     scaled, (width, stages) = Scaled.of(A), panel_plan(k, A.shape)
     by_panels = partial(_in_panels, width=width, stages=stages if rtol is None else 1)
@@ -52,6 +55,7 @@ def householder_qr(
         if is_tiny(A.shape)
         else for_platform(scaled, rtol, cpu=cpu, accelerator=by(_updating))
     )
+    diagonal += 0 * jnp.sum(diagonal)  # all NaN, unless all finite
     place, row = place.real.astype(jnp.int32), indices(k)[:, None]
     pivots = jnp.maximum(positions(place, k), 0)
     Qt = _polish(_phase(diagonal[pivots])[:, None] * Qt)
@@ -91,6 +95,15 @@ class _Steps(NamedTuple):
     def is_used(self, state: _State) -> Array:
         return state.record[0].real < self.k
 
+    def candidates(self, state: _State) -> Array:
+        """The columns' squared norms: −1 once used, and infinite in place of NaN.
+
+        On a CPU, `max` may skip NaN, and give −∞ if there is nothing else.
+        """
+        squares = state.remainder.squares
+        squares = jnp.where(jnp.isnan(squares), jnp.inf, squares)
+        return jnp.where(self.is_used(state), -1, squares)
+
     def unfinished(self, state: _State) -> Array:
         if self.rtol is None:
             return state.j < self.k
@@ -99,8 +112,7 @@ class _Steps(NamedTuple):
 
     def step(self, scaled: Scaled, state: _State) -> _State:
         (m, n), (j, record, remainder) = scaled.A.shape, state
-        squares = jnp.where(self.is_used(state), -1, remainder.squares)
-        pivot, square = first_peak(squares, self.tie)
+        pivot, square = first_peak(self.candidates(state), self.tie)
         x, norm = remainder.column(scaled, j, pivot, square)
         head = take(x, j)
         beta = times(-_phase(head), norm)
@@ -114,8 +126,7 @@ class _Steps(NamedTuple):
         """Take steps until the panel is full, or its norms must be measured again."""
 
         def goes_on(state: _State) -> Array:
-            panel = state.remainder
-            best = jnp.max(jnp.where(self.is_used(state), 0, panel.squares))
+            panel, best = state.remainder, jnp.max(self.candidates(state))
             # A batch stops together, or each member's turn would cost them all.
             is_stale = anywhere(best < panel.floor)
             has_room = state.j - panel.first < len(panel.V)
@@ -214,7 +225,9 @@ def _polish(rows: Array) -> Array:
 
 
 def _is_above(diagonal: Array, rtol: Array) -> Array:
-    return abs(diagonal) > rtol * jnp.max(abs(diagonal))
+    """Which pivots exceed rtol times the largest. Any that is not finite does."""
+    sizes = abs(diagonal)
+    return (sizes > rtol * jnp.max(sizes)) | ~jnp.isfinite(sizes)
 
 
 def _phase(x: Array) -> Array:

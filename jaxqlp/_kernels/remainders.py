@@ -31,8 +31,7 @@ class Scaled(NamedTuple):
     @classmethod
     def of(cls, A: Array) -> "Scaled":
         headroom, size = jnp.finfo(A.dtype).maxexp // 2 - 18, largest(A)
-        half = exact_power_of_two((headroom - exponent(size)) // 2, size.dtype)
-        return cls(A, half + 0 * size)  # NaN if A is not finite
+        return cls(A, exact_power_of_two((headroom - exponent(size)) // 2, size.dtype))
 
     def up(self, X: Array) -> Array:
         return times(times(X, self.half), self.half)
