@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqlp._base.control_flow import anywhere
-from jaxqlp._base.lapack import lapack
+from jaxqlp._base.lapack import lapack, unless_exported
 from jaxqlp._base.numerics import indices, take
 from jaxqlp._base.slabs import PLAIN_SUM
 
@@ -75,7 +75,8 @@ def small_svd(M: Array) -> tuple[Array, Array, Array]:
     if 25 < len(M) <= 40 or len(M) > _quiet_rotations(M.dtype):
         return default(M)
     rotations = partial(default, algorithm=lax.linalg.SvdAlgorithm.QR)
-    return for_platform(M, cpu=rotations, accelerator=default)
+    cpu = partial(unless_exported, rotations, default)  # `jax.export` refuses gesvd
+    return for_platform(M, cpu=cpu, accelerator=default)
 
 
 def falling_eigenvalues(C: Array) -> Array:
@@ -153,7 +154,7 @@ def panel_plan(k: int, shape: tuple[int, ...]) -> tuple[int, int]:
 def first_peak(x: Array, tie: float) -> tuple[Array, Array]:
     """The first entry within a fraction `tie` of a vector's largest: index and value.
 
-    On a CPU two plain reductions vectorise, and one on pairs cannot.
+    x must hold no NaN. On a CPU two plain reductions vectorise, but not one on pairs.
     """
 
     def in_two(x: Array) -> Array:
@@ -211,6 +212,9 @@ def binary_exponent(x: Array) -> Array:
 
 def largest(X: Array, axis: int | None = None) -> Array:
     """The largest real or imaginary part in magnitude; a constant to derivatives.
+
+    It serves to choose a scale, and cannot tell whether X is finite: on a CPU, `max`
+    and `min` over 4096 entries or more skip NaN. Sums and products keep it.
 
     XLA on a CPU would write out abs(X) before a plain reduction, hence these forms.
     """

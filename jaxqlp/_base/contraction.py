@@ -18,6 +18,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.export import is_symbolic_dim
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
@@ -32,6 +33,7 @@ from jaxqlp._base.slabs import (
     is_one_cpu,
     is_side_by_side,
     split_of_sum,
+    split_of_symbolic_sum,
 )
 
 
@@ -77,12 +79,18 @@ def contract(
     )
     if is_typed or is_broadcast or x.dtype != y.dtype:
         return jnp.einsum(spec, x, y, precision=precision)
-    if max((*x.shape, *y.shape)) <= SHORT_SUM:
+    sizes = x.shape + y.shape
+    if 0 in sizes or max(map(_planned, sizes)) <= SHORT_SUM:
         return _dot(labels, x, y, precision)
     product = _contract_p.bind(
         *varying_alike(x, y), labels=labels.natural(), precision=precision
     )
     return labels.arrange(product)
+
+
+def _planned(size: Any) -> int:
+    """The size to plan for: a large one, if `jax.export` leaves it open."""
+    return 2 * PLAIN_SUM if is_symbolic_dim(size) else size
 
 
 class _Labels(NamedTuple):
@@ -121,12 +129,20 @@ class _Labels(NamedTuple):
         """From the natural order to this one."""
         return lax.transpose(product, [self.natural().out.index(c) for c in self.out])
 
+    def sizes(self, x: Any, y: Any) -> dict[str, Any]:
+        return dict(zip(self.x + self.y, x.shape + y.shape, strict=True))
+
     def unused(self) -> Iterator[str]:
         return (c for c in ascii_letters if c not in self.x + self.y)
 
 
 def _dot(labels: _Labels, x: Array, y: Array, precision: lax.Precision) -> Array:
     return labels.arrange(lax.dot_general(x, y, labels.numbers(), precision))
+
+
+def _longest(labels: list[str], sizes: dict[str, Any]) -> str:
+    """The label of the longest axis. A symbolic one may be as short as two."""
+    return max(labels, key=lambda c: 2 if is_symbolic_dim(sizes[c]) else sizes[c])
 
 
 def _aligned(z: Array, labels: str, target: str) -> Array:
@@ -150,11 +166,15 @@ def _in_runs(
     Only a slab is ever copied. Each takes the same part of every device's shard, so
     nothing moves between devices but the result.
     """
-    long = max(labels.summed, key=lambda c: x.shape[labels.x.index(c)])
+    long = _longest(labels.summed, labels.sizes(x, y))
     axes = labels.x.index(long), labels.y.index(long)
     length = x.shape[axes[0]] // split.shards
     turns = -(-length // split.slab)
-    slab = split.run * -(-length // (turns * split.run))
+    if is_symbolic_dim(length):  # it may be shorter than a slab
+        slab, length = split.slab, length + split.slab
+        x, y = (_lengthened(z, i, slab) for z, i in zip((x, y), axes, strict=True))
+    else:
+        slab = split.run * -(-length // (turns * split.run))
     shard, run = itertools.islice(labels.unused(), 2)
     left, right = (side.replace(long, shard + run + long) for side in labels[:2])
     inner = _Labels(left, right, shard + run + labels.out).natural()
@@ -167,14 +187,13 @@ def _in_runs(
         for z, axis in zip((x, y), axes, strict=True):
             z = unfold(z, axis, split.shards, length)
             if start is None:
-                widths = [(0, (slab - length) * (i == axis + 1)) for i in range(z.ndim)]
-                z = jnp.pad(z, widths)
+                z = _lengthened(z, axis + 1, slab - length)
             else:  # the last slab overlaps the one before it
                 first = jnp.minimum(start, length - slab)
                 z = lax.dynamic_slice_in_dim(z, first, slab, axis + 1)
                 place = lax.broadcasted_iota(jnp.int32, z.shape, axis + 1)
                 z = jnp.where(place >= start - first, z, 0)
-            pieces.append(unfold(z, axis + 1, -1, split.run))
+            pieces.append(unfold(z, axis + 1, slab // split.run, split.run))
         if not on_cpu:  # an accelerator's reductions are trees already
             runs = _dot(inner, pieces[0], pieces[1], precision)
             return runs.sum([inner.out.index(c) for c in (shard, run)])
@@ -185,7 +204,7 @@ def _in_runs(
 
     def add(i: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
         total, lost = sums
-        if turns <= 32:  # too few to be worth more passes over the result
+        if _planned(turns) <= 32:  # too few to be worth more passes over the result
             return total + partial_sum(i * slab), lost
         term = partial_sum(i * slab) + lost
         return total + term, term - ((total + term) - total)
@@ -196,6 +215,11 @@ def _in_runs(
     return lax.fori_loop(jnp.int32(0), jnp.int32(turns), add, (zero, zero))[0]
 
 
+def _lengthened(z: Array, axis: int, count: int) -> Array:
+    """z with this many zeros at the end of an axis."""
+    return jnp.pad(z, [(0, count * (i == axis)) for i in range(z.ndim)])
+
+
 def _side_by_side(
     x: Array, y: Array, labels: _Labels, dot: Callable, run: int
 ) -> Array:
@@ -203,8 +227,8 @@ def _side_by_side(
 
     Free axes are padded to whole vectors, which saves up to a third of the time.
     """
-    sizes = dict(zip(labels.x + labels.y, x.shape + y.shape, strict=True))
-    long = max(labels.summed, key=sizes.__getitem__)
+    sizes = labels.sizes(x, y)
+    long = _longest(labels.summed, sizes)
     free = [c for c in labels.out if c not in labels.batch and sizes[c] >= 40]
 
     def runs(z: Array, side: str) -> list[Array]:
@@ -223,16 +247,17 @@ def _without_transposing(
     A CPU moves batch axes to the front by a copy, even if they are of size one or
     nothing is summed.
     """
-    sizes = dict(zip(labels.x + labels.y, x.shape + y.shape, strict=True))
+    sizes = labels.sizes(x, y)
     kept = _Labels(*("".join(c for c in side if sizes[c] != 1) for side in labels))
+    squeezed = _aligned(x, labels.x, kept.x), _aligned(y, labels.y, kept.y)
     if (
         kept.free
         and kept.swapped().free
         and kept.summed == [kept.x[-1]] == [kept.y[-1]]
     ):
-        return _gram_of_runs(x.squeeze(), y.squeeze(), kept, precision), kept.out
+        return _gram_of_runs(*squeezed, kept, precision), kept.out
     if kept.summed:
-        return _dot(kept, x.squeeze(), y.squeeze(), precision), kept.out
+        return _dot(kept, *squeezed, precision), kept.out
     order = "".join(dict.fromkeys(kept.x + kept.y if kept.free else kept.y))
     return _aligned(x, labels.x, order) * _aligned(y, labels.y, order), order
 
@@ -267,7 +292,7 @@ def _dithered(x: Array, labels: _Labels, times_y: Callable[[Array], Array]) -> A
     last digit of the partial sums makes their errors independent, which leaves O(√n)
     in any order of summation. gᵀ y takes only one more row of x.
     """
-    free = max(labels.free, key=lambda c: x.shape[labels.x.index(c)])
+    free = _longest(labels.free, dict(zip(labels.x, x.shape, strict=True)))
     across, along = labels.x.index(free), [labels.x.index(c) for c in labels.summed]
     shape, info = [x.shape[i] for i in along], jnp.finfo(x.dtype)
 
@@ -286,7 +311,7 @@ def _dithered(x: Array, labels: _Labels, times_y: Callable[[Array], Array]) -> A
     real, imaginary = np.random.default_rng(0).uniform(-1, 1, (2, *shape))
     g = jnp.asarray(real + 1j * imaginary if jnp.iscomplexobj(x) else real, x.dtype)
     amplitudes = jnp.concatenate([c * scale, scale], across).astype(x.dtype)
-    x = jnp.pad(x, [(0, int(i == across)) for i in range(x.ndim)])
+    x = _lengthened(x, across, 1)
     x += amplitudes * _aligned(g, "".join(labels.summed), labels.x)
     product, gy = jnp.split(times_y(x), [c.shape[across]], labels.out.index(free))
     return product - _aligned(c, labels.x, labels.out).astype(x.dtype) * gy
@@ -301,22 +326,28 @@ def _lower(
     precision: lax.Precision,
     on_cpu: bool = False,
 ) -> Any:
-    avals = context.avals_in
-    sizes = dict(zip(labels.x + labels.y, avals[0].shape + avals[1].shape, strict=True))
+    avals, module = context.avals_in, context.module_context
+    sizes = labels.sizes(*avals)
     rows, columns = (
-        math.prod(sizes[c] for c in side.free) for side in (labels, labels.swapped())
+        math.prod(_planned(sizes[c]) for c in side.free)
+        for side in (labels, labels.swapped())
     )
-    lengths = [sizes[c] for c in labels.summed]
+    count = math.prod(sizes[c] for c in labels.summed)
+    terms = sizes[_longest(labels.summed, sizes)] if labels.summed else 1
     # Narrower types are added in float32, and splitting would only round them more.
     on_cpu &= avals[0].dtype.name in ("float32", "float64", "complex64", "complex128")
     dot = partial(_dot, labels, precision=precision)
 
     def product(x: Array, y: Array) -> Array:
-        if on_cpu and is_dithered(math.prod(lengths), rows, columns):
+        if on_cpu and not is_symbolic_dim(count) and is_dithered(count, rows, columns):
             if rows < columns:
                 return _dithered(x, labels, lambda x: dot(x, y))
             return _dithered(y, labels.swapped(), lambda y: dot(x, y))
-        terms, module = max(lengths, default=1), context.module_context
+        if is_symbolic_dim(terms):
+            split = split_of_symbolic_sum(module, on_cpu)
+            return (
+                _in_runs(x, y, labels, precision, split, on_cpu) if split else dot(x, y)
+            )
         adds_rows = (labels.x if rows > columns else labels.y)[-1:] in labels.out
         split = split_of_sum(terms, rows, columns, module, on_cpu, adds_rows)
         if split is None:

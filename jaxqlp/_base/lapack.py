@@ -40,6 +40,14 @@ def lapack(
     return results[0] if len(results) == 1 else tuple(results)
 
 
+def unless_exported(call: Callable, substitute: Callable, M: Array) -> tuple:
+    """`call(M)`, or `substitute(M)` in a program that `jax.export` lowers.
+
+    A branch would not do, since both of its sides are in the exported program.
+    """
+    return tuple(_lapack_p.bind(M, call=call, cost=0, substitute=substitute))
+
+
 def _at_once(*stacks: Array, call: Callable, **_: Any) -> list[Array]:
     for _axis in stacks[0].shape[:-2]:
         call = jax.vmap(call)
@@ -69,8 +77,12 @@ def _in_pieces(*stacks: Array, call: Callable, cost: int) -> list[Array]:
     return [Y[:count].reshape(*batch, *Y.shape[1:]) for Y in results]
 
 
-def _lower(context: Any, *stacks: Any, **parameters: Any) -> Any:
+def _lower(
+    context: Any, *stacks: Any, substitute: Callable | None = None, **parameters: Any
+) -> Any:
     types, module = context.avals_in, context.module_context
+    if substitute and module.lowering_parameters.for_export:
+        parameters["call"] = substitute
     is_symbolic = any(jax.export.is_symbolic_dim(x.size) for x in types)
     is_whole = is_symbolic or explicit_mesh(types) or not is_one_cpu(module)
     method = partial(_at_once if is_whole else _in_pieces, **parameters)

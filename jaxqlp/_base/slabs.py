@@ -80,6 +80,16 @@ def split_of_sum(
     return SumSplit(shards, max(slab // run, 1) * even, even)
 
 
+def split_of_symbolic_sum(module: Any, on_cpu: bool) -> SumSplit | None:
+    """For a sum whose length `jax.export` leaves open. None if it stays whole.
+
+    The operands are padded to whole slabs, so a slab is short. A loop over such slabs
+    would be slow on an accelerator, and would move data between devices.
+    """
+    is_split = on_cpu and _device_count(module) == 1
+    return SumSplit(1, PLAIN_SUM, SHORT_SUM) if is_split else None
+
+
 def _is_wide(rows: int, columns: int) -> bool:
     """Whether a CPU multiplies so fast in one piece that short runs would cost much."""
     thin, wide = sorted((rows, columns))

@@ -83,16 +83,16 @@ def has_long_integers(array: Any) -> bool:
 
 
 def check_matrix_shape(name: str, shape: tuple[int, ...]) -> None:
-    """Require (..., m, n) with m and n positive."""
+    """Require (..., m, n) with m and n positive. The batch may be empty."""
     if len(shape) < 2:
         raise ValueError(
             f"{name} must have at least 2 dimensions, (..., m, n), but its shape is "
             f"{shape}. For a single column, pass {name}[:, None]."
         )
-    if 0 in shape:
+    if 0 in shape[-2:]:
         raise ValueError(
-            f"{name} has an empty axis: its shape is {shape}. Every axis needs at "
-            "least one entry."
+            f"{name} has an empty axis: its shape is {shape}. A matrix needs at "
+            "least one row and one column."
         )
 
 

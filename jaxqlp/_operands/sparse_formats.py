@@ -26,11 +26,13 @@ def as_sparse(name: str, A: Any) -> Sparse:
         return Sparse(A.data, A.indices, A.indptr, A.shape)
     check_matrix_shape(name, A.shape)
     A = on_device(A)  # a restored one holds NumPy arrays
-    values, *places = _unshared(A)
-    if (A.n_batch, A.n_dense) != (A.ndim - 2, 0):
-        values, *places = _unshared(_as_stack_of_matrices(A))
-    row_starts = places[1] if len(places) > 1 else None
-    return Sparse(values, places[0], row_starts, A.shape[-2:])
+    is_compressed = hasattr(A, "indptr")
+    if is_compressed and (A.ndim, A.n_dense) == (2, 0):
+        return Sparse(A.data, A.indices, A.indptr, A.shape)
+    if is_compressed or (A.n_batch, A.n_dense) != (A.ndim - 2, 0):
+        A = _as_stack_of_matrices(A)
+    values, places = _unshared(A)
+    return Sparse(values, places, None, A.shape[-2:])
 
 
 def _unshared(A: Any) -> list:
