@@ -104,8 +104,18 @@ def with_automatic_axes(
     with use_abstract_mesh(mesh):
         out = jax.tree.map(partial(NamedSharding, mesh), specs)
         return auto_axes(function, axes=mesh.explicit_axes, out_sharding=out)(
-            *arguments
+            *jax.tree.map(_plainly_sharded, arguments)
         )
+
+
+def _plainly_sharded(x: Any) -> Any:
+    """x without `reduced` or `unreduced` mesh axes, which automatic axes lack.
+
+    An unreduced x is summed over its devices, and so is a reduced one's cotangent.
+    """
+    spec = _type(x).sharding.spec
+    is_plain = not (spec.reduced or spec.unreduced)
+    return x if is_plain else jax.reshard(x, PartitionSpec(*spec.partitions))
 
 
 def explicit_mesh(tree: Any) -> Any:
@@ -121,7 +131,8 @@ def spec_of(x: Any) -> tuple[Any, ...]:
 
 def padded(spec: Any, ndim: int) -> tuple:
     """A partition spec with an entry for every axis."""
-    return (*spec, *[None] * (ndim - len(spec)))
+    entries = spec.partitions if isinstance(spec, PartitionSpec) else spec
+    return (*entries, *[None] * (ndim - len(entries)))
 
 
 def _type(x: Any) -> Any:

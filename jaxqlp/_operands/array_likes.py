@@ -111,6 +111,11 @@ def _is_number(kind: type) -> bool:
 
 def _not_numbers(name: str, x: Any, array: np.ndarray) -> str:
     start = f"{name} must hold numbers, but it is a {type(x).__name__}"
+    if callable(x):
+        return (
+            f"{start}. To factor a matrix that is given by a function X -> A @ X, pass "
+            "jaxqlp.Operator(function, (m, n), dtype)."
+        )
     if isinstance(x, list | tuple):  # one string would have made strings of them all
         array = np.array(x, object)
     cells = np.ndenumerate(array) if array.dtype == object else ()

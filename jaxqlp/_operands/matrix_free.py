@@ -13,7 +13,7 @@ from jax.sharding import NamedSharding, PartitionSpec, explicit_axes
 from jax.tree_util import Partial
 
 from jaxqlp._base.checks import check_sides
-from jaxqlp._base.dispatch import Axes
+from jaxqlp._base.dispatch import Axes, spec_of
 from jaxqlp._base.trees import flatten
 from jaxqlp._operands.host_arrays import working_dtype
 from jaxqlp._operands.interface import Operand
@@ -134,7 +134,8 @@ class Operator(Operand):
             program = _probe.trace(self).jaxpr
         except Exception:  # a factorisation will raise it, and name the cause
             return Axes()
-        sharding = program.out_avals[0].sharding
+        (product,) = program.out_avals
+        sharding = product.sharding
         if not sharding.mesh.explicit_axes:
             return Axes()
         placed = (
@@ -143,7 +144,7 @@ class Operator(Operand):
             if not isinstance(x, Tracer) and isinstance(x, Array)
         )
         meshes = (x.mesh for x in placed if isinstance(x, NamedSharding))
-        return Axes(m=next(iter(sharding.spec), None), mesh=next(meshes, sharding.mesh))
+        return Axes(m=spec_of(product)[0], mesh=next(meshes, sharding.mesh))
 
     def _jax_arrays(self) -> list[Array]:
         return [x for x in self._arrays if isinstance(x, Array)]
@@ -198,7 +199,11 @@ class Operator(Operand):
             )
             return lax.complex(*parts)
         with jax.default_matmul_precision(precision.name.lower()):
-            product = function(X.astype(self.dtype))
+            try:
+                product = function(X.astype(self.dtype))
+            except (TypeError, ValueError) as error:
+                self._check_orientation(name, function, X.shape, rows, error)
+                raise
         shape = getattr(product, "shape", type(product).__name__)
         if shape != (rows, X.shape[1]):
             raise ValueError(
@@ -211,6 +216,21 @@ class Operator(Operand):
                 f"{self.dtype}; declare a complex dtype."
             )
         return jnp.asarray(product).astype(X.dtype)
+
+    def _check_orientation(
+        self, name: str, function: Callable, block: tuple, rows: int, error: Exception
+    ) -> None:
+        """Explain a function's error on a block, if it takes one of the other side."""
+        try:
+            jax.eval_shape(lambda: function(jnp.zeros((rows, block[1]), self.dtype)))
+        except Exception:  # the caller's code may raise anything
+            return
+        raise (TypeError if isinstance(error, TypeError) else ValueError)(
+            f"{name} of an Operator of shape {self.shape} fails on a block of shape "
+            f"{block}, but takes one of {rows} rows. Is the shape transposed? It is "
+            "(m, n) for a matmat that maps (n, j) to (m, j), and an rmatmat that maps "
+            "(m, j) to (n, j)."
+        ) from error
 
 
 @jax.jit  # to be traced once for each function

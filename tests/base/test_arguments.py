@@ -184,3 +184,27 @@ def test_a_legacy_key_of_any_generator(impl):
     expected = jaxqlp.rqlp(jax.random.key(0, impl=impl), A, 8)
     with jax.default_prng_impl(impl):
         chex.assert_trees_all_equal(jaxqlp.rqlp(jax.random.PRNGKey(0), A, 8), expected)
+
+
+@pytest.mark.parametrize(
+    "function", [lambda X: A @ X, jax.tree_util.Partial(jnp.matmul, A)]
+)
+def test_a_bare_function_or_a_transposed_operator_names_its_cause(function):
+    for call in (jaxqlp.rqlp, jaxqlp.svds, jaxqlp.eigsh, jaxqlp.pca):
+        with pytest.raises(TypeError, match=r"jaxqlp\.Operator\(function, \(m, n\)"):
+            call(KEY, function, 3)
+    for operator in (
+        jaxqlp.Operator(function, TALL[::-1], A.dtype),
+        jaxqlp.Operator(function, TALL, A.dtype, rmatmat=function),
+    ):
+        for call in (jaxqlp.rqlp, jaxqlp.svds, jaxqlp.pca):
+            with pytest.raises(TypeError, match="Is the shape transposed"):
+                call(KEY, operator, 3)
+    with pytest.raises(TypeError, match=r"^dot_general"):  # it takes neither side
+        jaxqlp.rqlp(KEY, jaxqlp.Operator(function, (7, 9), A.dtype), 3)
+
+
+def test_only_rtol_makes_the_rank_of_cpqr_numerical():
+    X = np.diag(np.float32([1, 1e-8, 1e-9]))
+    assert (jaxqlp.cpqr(X).rank, jaxqlp.cpqr(X, rtol=1e-5).rank) == (3, 1)
+    assert jaxqlp.cpqr(np.ones((50, 3), "f4"), rtol=1e-5).rank == 1

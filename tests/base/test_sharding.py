@@ -180,3 +180,26 @@ def test_two_processes_each_hold_their_own_rows(tmp_path):
     parts = [dict(np.load(tmp_path / f"factors{rank}.npz")) for rank in range(2)]
     found = np.vstack([part["Q"] for part in parts]), parts[0]["L"], parts[1]["P"]
     assert_close(found, jaxqlp.rqlp(KEY, A, 3), 1e-3)
+
+
+@pytest.mark.parametrize("kind", ["reduced", "unreduced"])
+def test_a_matrix_that_is_reduced_or_unreduced(kind):
+    mesh, X = jax.make_mesh((2, 2), ("x", "y")), A[:64]
+    spec = P("y", None, **{kind: {"x"}})
+
+    def made(X):
+        """For "unreduced", each device holds half of the terms of X I."""
+        if kind == "reduced":
+            return jax.reshard(X, spec)
+        identity = jax.reshard(jnp.eye(N, dtype=X.dtype), P("x", None))
+        return jnp.matmul(jax.reshard(X, P("y", "x")), identity, out_sharding=spec)
+
+    def squared_norm(X):
+        return jnp.sum(jaxqlp.cpqr(X).R ** 2)
+
+    with jax.set_mesh(mesh):
+        given = jax.jit(made)(X)
+        value, gradient = jax.value_and_grad(squared_norm)(given)
+        gradient = jax.reshard(gradient, P())
+    assert_close((value, gradient), (np.sum(X**2), 2 * X), 1e-5)
+    assert_close(jaxqlp.rqlp(KEY, given, 3), jaxqlp.rqlp(KEY, X, 3), 1e-3)

@@ -19,7 +19,9 @@ MANY = 17_000  # entries: enough for the host to sort them
 def wild(sides, shape, dtype):
     """Unsorted and repeated indices, on both sides of zero and beyond both ends."""
     rng, info = np.random.default_rng(0), np.iinfo(dtype)
-    low, high = (np.clip(np.multiply(sides, x), info.min, info.max) for x in (-1.1, 1.1))
+    low, high = (
+        np.clip(np.multiply(sides, x), info.min, info.max) for x in (-1.1, 1.1)
+    )
     places = rng.integers(low.astype(int), high.astype(int), (*shape, len(sides)))
     places = places.astype(dtype)
     places[..., 0, :], places[..., 1, -1:] = info.min, info.max
