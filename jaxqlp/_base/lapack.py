@@ -43,9 +43,10 @@ def lapack(
 def unless_exported(call: Callable, substitute: Callable, M: Array) -> tuple:
     """`call(M)`, or `substitute(M)` in a program that `jax.export` lowers.
 
-    A branch would not do, since both of its sides are in the exported program.
+    For use inside a `lapack` call. A branch would not do, since both of its sides are
+    in the exported program.
     """
-    return tuple(_lapack_p.bind(M, call=call, cost=0, substitute=substitute))
+    return tuple(_lapack_p.bind(M, call=call, substitute=substitute))
 
 
 def _at_once(*stacks: Array, call: Callable, **_: Any) -> list[Array]:
@@ -59,14 +60,17 @@ def _in_pieces(*stacks: Array, call: Callable, cost: int) -> list[Array]:
     work = max(math.prod(X.shape[-2:]) * min(X.shape[-2:]) for X in stacks)
     work *= 4 if jnp.iscomplexobj(stacks[0]) else 1
     size = max(_UNSHARED_WORK // (cost * work + 1), 1)
-    if count <= size:
+    is_symbolic = jax.export.is_symbolic_dim(count)
+    if (not _CAN_HANG) if is_symbolic else count <= size:
         return _at_once(*stacks, call=call)
 
     def solve(piece: tuple) -> list[Array]:
         return _at_once(*piece, call=call)
 
     def cut(X: Array) -> Array:  # evenly, since a shorter piece would be compiled too
-        return jnp.concatenate([X, X[: -count % size]]).reshape(-1, size, *X.shape[1:])
+        pieces = (count + size - 1) // size
+        filler = lax.broadcast(X[0], [pieces * size - count])
+        return jnp.concatenate([X, filler]).reshape(pieces, size, *X.shape[1:])
 
     flat = tuple(lax.collapse(X, 0, len(batch)) for X in stacks)
     if _CAN_HANG:
@@ -74,7 +78,8 @@ def _in_pieces(*stacks: Array, call: Callable, cost: int) -> list[Array]:
     else:
         halves = zip(*(jnp.array_split(X, 2) for X in flat), strict=True)
         results = list(map(jnp.concatenate, zip(*map(solve, halves), strict=True)))
-    return [Y[:count].reshape(*batch, *Y.shape[1:]) for Y in results]
+    results = [lax.dynamic_slice_in_dim(Y, 0, count) for Y in results]
+    return [Y.reshape(*batch, *Y.shape[1:]) for Y in results]
 
 
 def _lower(
@@ -83,8 +88,7 @@ def _lower(
     types, module = context.avals_in, context.module_context
     if substitute and module.lowering_parameters.for_export:
         parameters["call"] = substitute
-    is_symbolic = any(jax.export.is_symbolic_dim(x.size) for x in types)
-    is_whole = is_symbolic or explicit_mesh(types) or not is_one_cpu(module)
+    is_whole = substitute or explicit_mesh(types) or not is_one_cpu(module)
     method = partial(_at_once if is_whole else _in_pieces, **parameters)
     return mlir.lower_fun(method)(context, *stacks)
 

@@ -85,3 +85,15 @@ CALLS = {
 def test_no_call_goes_around_the_guard(name):
     assert unguarded(jax.make_jaxpr(jnp.linalg.qr)(jnp.eye(2)).jaxpr) == {"qr"}
     assert not unguarded(jax.make_jaxpr(CALLS[name])(normal((59, 43))).jaxpr)
+
+
+def test_a_symbolic_batch_goes_in_pieces_too(monkeypatch):
+    monkeypatch.setattr(module, "_CAN_HANG", True)
+    batch = jax.ShapeDtypeStruct(jax.export.symbolic_shape("b, 15, 15"), "f4")
+    function = jax.jit(jax.vmap(partial(lapack, jnp.linalg.svdvals)))
+    exported = jax.export.export(function)(batch)
+    (call,) = (x for x in exported.mlir_module().splitlines() if "@lapack" in x)
+    assert "tensor<2x15x15xf32>" in call
+    for count in (1, 4, 7):
+        A = normal((count, 15, 15))
+        assert_close(exported.call(A), np.linalg.svd(A, compute_uv=False), 1e-5)
