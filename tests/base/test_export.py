@@ -117,17 +117,21 @@ def test_fitted_results_take_any_number_of_rows():
         assert_close(function(x), expected, 1e-5)
 
 
-@pytest.mark.parametrize("mapped", [False, True], ids=["rows", "vmap"])
-def test_a_sum_over_a_symbolic_number_of_rows_stays_accurate(mapped):
+@pytest.mark.parametrize(
+    ("mapped", "m", "most"), [(False, 4, 10**6), (True, 129, 200_000)]
+)
+def test_a_sum_over_a_symbolic_number_of_rows_stays_accurate(mapped, m, most):
+    """Under `vmap`, a product with no side above 128 is JAX's own, and is not split."""
+
     def gradient(x):
         def loss(Q):
             f = jaxqlp.QLP(Q, jnp.eye(K, dtype="f4"), jnp.eye(K, dtype="f4"))
             return jnp.sum(jax.vmap(f.__rmatmul__)(x) if mapped else x @ f)
 
-        return jax.grad(loss)(jnp.ones((4, K), "f4"))
+        return jax.grad(loss)(jnp.ones((m, K), "f4"))
 
-    function = optimised_jit(loaded(gradient, any_number_of(4)))
-    for rows in (1, 513, 10**6):
-        x = np.full((rows, 4), 0.3, "f4")
-        expected = np.full((4, K), rows * float(x[0, 0]))
+    function = optimised_jit(loaded(gradient, any_number_of(m)))
+    for rows in (1, 513, most):
+        x = np.full((rows, m), 0.3, "f4")
+        expected = np.full((m, K), rows * float(x[0, 0]))
         assert distance(function(x), expected) < 20 * eps(x)

@@ -103,7 +103,8 @@ def test_any_index_on_the_device_and_on_the_host(make, kind):
 def test_negative_columns_of_compressed_rows_are_sorted_on_the_host():
     A = csr(MANY, "int32")
     A = BCSR((A.data, A.indices % N - N, A.indptr), shape=SHAPE)
-    assert isinstance(arranged := as_operand(A)._arranged(), Presorted)
+    arranged = as_operand(A)._arranged()
+    assert isinstance(arranged, Presorted)
     assert_stands_for(arranged, summed(A))
 
 
