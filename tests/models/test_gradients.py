@@ -87,12 +87,21 @@ def test_a_loss_may_be_a_pytree_of_one_scalar():
     assert_close(found, expected, 0)
 
 
+def forward_only(y):
+    def backward(*_):
+        raise NotImplementedError("no backward rule")
+
+    identity = jax.custom_vjp(lambda y: y)
+    identity.defvjp(lambda y: (y, None), backward)
+    return identity(y)
+
+
 @pytest.mark.parametrize(
     ("after", "cause"),
     [
         (lambda y: lax.while_loop(lambda y: y.max() < 9, jnp.exp, y), "while_loop"),
         (lambda y: jax.pure_callback(np.sin, y, y), "callbacks"),
-        (lambda y: jnp.nextafter(y, y + 1), "nextafter"),
+        (forward_only, "no backward rule"),
         (lambda y: y.argmax(-1), "zero at every weight"),
         (lambda y: jnp.sqrt(y - y), "at 'w' is not finite"),
     ],
@@ -110,7 +119,9 @@ def test_without_a_backward_pass_only_activations_are_kept(after, cause):
     "after",
     [
         lambda y: jax.ffi.ffi_call("kernel", y)(y),
-        lambda y: lax.reduce_window(y, 1.0, lax.mul, (1, 2, 2), (1, 1, 1), "SAME"),
+        lambda y: lax.reduce_window(
+            y, np.float32(1), lax.mul, (1, 2, 2), (1, 1, 1), "SAME"
+        ),
         lambda y: lax.betainc(y, y, y),
         lambda y: lax.custom_linear_solve(lambda v: 2 * v, y, lambda _, b: b / 2),
     ],
