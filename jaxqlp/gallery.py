@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqlp._base.checks import check_count, check_key
+from jaxqlp._base.checks import check_count, check_key, key_first
 from jaxqlp._base.contraction import matmul
 from jaxqlp._base.host_memory import snapshot
 from jaxqlp._base.lapack import lapack
@@ -22,6 +22,7 @@ from jaxqlp._operands.array_likes import read_array
 __all__ = ["eds", "heat", "pds", "phillips", "with_spectrum"]
 
 
+@key_first
 def pds(key: Array, n: int, t: int = 30, s: float = 2.0, dtype: Any = float) -> Array:
     """An n×n matrix with t singular values of one, and then 2⁻ˢ, 3⁻ˢ, ….
 
@@ -33,6 +34,7 @@ def pds(key: Array, n: int, t: int = 30, s: float = 2.0, dtype: Any = float) -> 
     return with_spectrum(key, (1.0 + _steps_past(t, n)) ** -s, dtype=dtype)
 
 
+@key_first
 def eds(key: Array, n: int, t: int = 30, s: float = 0.05, dtype: Any = float) -> Array:
     """An n×n matrix with t singular values of one, and then 2⁻ˢ, 2⁻²ˢ, ….
 
@@ -75,6 +77,7 @@ def phillips(n: int, dtype: Any = float) -> Array:
     return _toeplitz(row, dtype)
 
 
+@key_first
 def with_spectrum(
     key: Array, values: Any, shape: tuple[int, int] | None = None, dtype: Any = float
 ) -> Array:

@@ -13,6 +13,7 @@ try:
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError("jaxqlp.nnx needs Flax: pip install flax") from error
 
+from jaxqlp._base.checks import key_first
 from jaxqlp._models.frameworks.flax.graph import nodes_of, variables_of
 from jaxqlp._models.frameworks.flax.low_rank_linear import LowRankLinear
 from jaxqlp._models.frameworks.flax.running import _new_factored, factored  # noqa: F401
@@ -93,6 +94,7 @@ def quantize(
     return with_weights(module, _dense_in(module, rounded))  # type: ignore[return-value]
 
 
+@key_first
 def compress(
     key: Array, module: Module, *, inputs: Any = None, **options: Any
 ) -> Module:
@@ -204,5 +206,5 @@ def _explain_no_kernels(module: nnx.Module) -> None:
         f"Nothing was compressed: each linear layer, such as {paths[0]!r}, is "
         "compressed already, a subclass, or inside a SpectralNorm or WeightNorm. "
         + remedy,
-        stacklevel=3,
+        stacklevel=4,
     )

@@ -15,6 +15,7 @@ from jaxqlp._base.checks import (
     check_precision,
     check_rank,
     check_tolerance,
+    key_first,
 )
 from jaxqlp._base.contraction import matmul
 from jaxqlp._base.control_flow import anywhere
@@ -66,6 +67,7 @@ class AdaptiveQLP(NamedTuple):
     converged: Array
 
 
+@key_first
 def adaptive_rqlp(
     key: Array,
     A: Any,

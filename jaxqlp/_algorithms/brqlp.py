@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxqlp._algorithms.problem import Precision, Problem
 from jaxqlp._algorithms.range_finder import Sketch, sample
 from jaxqlp._algorithms.result import QLP
-from jaxqlp._base.checks import check_choice, check_count
+from jaxqlp._base.checks import check_choice, check_count, key_first
 from jaxqlp._base.control_flow import scan_blocks
 from jaxqlp._base.layouts import tall_product
 from jaxqlp._base.numerics import adjoint
@@ -21,6 +21,7 @@ from jaxqlp._kernels.qr import Factors, orthonormalise_blocks
 from jaxqlp._operands.products import Products
 
 
+@key_first
 def brqlp(
     key: Array,
     A: Any,

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from jaxqlp._algorithms.skeleton import Sketches, Span, choose, decompose
+from jaxqlp._base.checks import key_first
 from jaxqlp._base.contraction import matmul
 from jaxqlp._base.numerics import adjoint, epsilon
 from jaxqlp._operands.products import Products
@@ -30,6 +31,7 @@ class CUR(NamedTuple):
     rows: Array
 
 
+@key_first
 def cur(key: Array, A: Any, k: int, *, p: int = 16, power_iters: int = 0) -> CUR:
     """Choose k columns C and k rows R of A, and the U that brings C U R closest to A.
 

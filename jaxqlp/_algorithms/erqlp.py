@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from jaxqlp._algorithms.problem import Precision, Problem
 from jaxqlp._algorithms.range_finder import Sketch, sample
 from jaxqlp._algorithms.result import QLP
-from jaxqlp._base.checks import check_count
+from jaxqlp._base.checks import check_count, key_first
 from jaxqlp._base.contraction import matmul
 from jaxqlp._base.layouts import tall_product
 from jaxqlp._base.numerics import adjoint, identity_like
@@ -20,6 +20,7 @@ from jaxqlp._kernels.qr import Factors, orthonormalise, pivoted_qr, range_basis
 from jaxqlp._operands.products import Products
 
 
+@key_first
 def erqlp(
     key: Array,
     A: Any,

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqlp._algorithms.result import QLP
-from jaxqlp._base.checks import check_count, check_key
+from jaxqlp._base.checks import check_count, check_key, key_first
 from jaxqlp._base.contraction import matmul
 from jaxqlp._base.dispatch import run
 from jaxqlp._base.numerics import abs2, adjoint, safe_sqrt, times
@@ -19,6 +19,7 @@ from jaxqlp._operands.products import Products
 from jaxqlp._operands.sketches import short_gaussian, shrinkage
 
 
+@key_first
 def estimate_error(key: Array, A: Any, f: QLP, *, probes: int = 16) -> Array:
     """Estimate ‖A − f‖_F from one product of A with a few Gaussian vectors.
 

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqlp._algorithms.skeleton import Sketches, Span, choose, decompose
+from jaxqlp._base.checks import key_first
 from jaxqlp._operands.products import Products
 from jaxqlp._operands.selection import columns_of
 
@@ -27,6 +28,7 @@ class Interpolative(NamedTuple):
     X: Array
 
 
+@key_first
 def interpolative(
     key: Array, A: Any, k: int, *, p: int = 16, power_iters: int = 0
 ) -> Interpolative:

@@ -14,7 +14,7 @@ from jaxqlp._algorithms.range_finder import Sketch, sample
 from jaxqlp._algorithms.result import QLP
 from jaxqlp._algorithms.subspace_iteration import converged_basis
 from jaxqlp._base.backend import gram_is_cheaper, is_small, width_is_cheaper
-from jaxqlp._base.checks import check_count, check_key, check_rank
+from jaxqlp._base.checks import check_count, check_key, check_rank, key_first
 from jaxqlp._base.compiling import is_tracing
 from jaxqlp._base.control_flow import rarely
 from jaxqlp._base.layouts import tall_product, times_block
@@ -30,6 +30,7 @@ from jaxqlp._operands.products import Products
 T = TypeVar("T")
 
 
+@key_first
 def lowrank(
     key: Array,
     A: Any,

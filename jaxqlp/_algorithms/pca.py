@@ -14,7 +14,13 @@ from jaxqlp._algorithms.range_finder import Sampling, Sketch, sample
 from jaxqlp._algorithms.result import QLP
 from jaxqlp._algorithms.solvers.problems import Singular
 from jaxqlp._algorithms.solvers.subspace import Stopping, leading_subspace
-from jaxqlp._base.checks import check_choice, check_count, check_key, check_rank
+from jaxqlp._base.checks import (
+    check_choice,
+    check_count,
+    check_key,
+    check_rank,
+    key_first,
+)
 from jaxqlp._base.contraction import matmul
 from jaxqlp._base.dispatch import run
 from jaxqlp._base.numerics import adjoint, divide_or_zero, epsilon, indices, safe_sqrt
@@ -42,6 +48,7 @@ def _settings(k: int, p: Any, power_iters: Any) -> tuple:
     return p, check_count("power_iters", power_iters, 0)
 
 
+@key_first
 def pca(
     key: Array,
     X: Any,

@@ -26,6 +26,9 @@ from jaxqlp._operands.products import Products
 
 Precision = str | lax.Precision
 
+# Spare columns that stay random beside a start, to find directions that it lacks.
+_FRESH_COLUMNS = 2
+
 
 class Problem(NamedTuple):
     """A matrix, or a batch of them, and how to sample its range."""
@@ -56,7 +59,8 @@ class Problem(NamedTuple):
             check_count("power_iters", power_iters, 0),
             check_choice("sketch", sketch, ("gaussian", "sparse")),
         )
-        block = check_start(start, A, sampling.ell)
+        if (block := check_start(start, A, sampling.ell)) is not None:
+            block = block[..., : max(sampling.ell - _FRESH_COLUMNS, k)]
         precision = check_precision(precision)
         return cls(key, A._arranged(), block, sampling, precision)
 

@@ -12,12 +12,14 @@ from jax.typing import ArrayLike
 from jaxqlp._algorithms.problem import Precision, Problem
 from jaxqlp._algorithms.range_finder import Sketch, sample
 from jaxqlp._algorithms.result import QLP
+from jaxqlp._base.checks import key_first
 from jaxqlp._base.layouts import tall_product
 from jaxqlp._kernels.qlp import pivoted_qlp
 from jaxqlp._kernels.qr import Factors, range_basis
 from jaxqlp._operands.products import Products
 
 
+@key_first
 def rqlp(
     key: Array,
     A: Any,
@@ -39,7 +41,8 @@ def rqlp(
         power_iters: each reads A twice more, and helps if the spectrum decays slowly.
         sketch: "gaussian", or "sparse" for a cheaper first pass over a dense A.
         start: (..., n, j) with j ≤ ℓ, such as an earlier P, to replace the first j
-            columns of the sketch.
+            columns of the sketch. The last two stay random if they are beyond k, so
+            that a direction which is new since then is found.
         precision: of the products with A: "highest", "high" or "default".
 
     Returns:

@@ -16,7 +16,13 @@ from jax.typing import ArrayLike
 
 from jaxqlp._algorithms.range_finder import gaussian_sketch
 from jaxqlp._algorithms.result import FACTOR_LAYOUT, QLP
-from jaxqlp._base.checks import check_count, check_key, check_sides, sketch_width
+from jaxqlp._base.checks import (
+    check_count,
+    check_key,
+    check_sides,
+    key_first,
+    sketch_width,
+)
 from jaxqlp._base.contraction import matmul
 from jaxqlp._base.dispatch import Axes, run
 from jaxqlp._base.host_memory import on_device
@@ -55,6 +61,7 @@ class Stream(NamedTuple):
     Z: Array
 
     @classmethod
+    @key_first
     def init(
         cls, key: Array, shape: tuple[int, int], k: int, p: int = 5, dtype: Any = float
     ) -> "Stream":

@@ -1,8 +1,10 @@
 """Checks of keys, counts and options, with errors that say what to do."""
 
+import inspect
 import operator
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +12,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqlp._base.host_memory import snapshot
+
+Arguments = ParamSpec("Arguments")
+T = TypeVar("T")
 
 
 def is_key(x: Any) -> bool:
@@ -23,9 +28,9 @@ def check_key(key: Any) -> Array:
         raise TypeError(
             f"key must be a PRNG key, not the seed {key}; pass jax.random.key({key})."
         )
-    shape, dtype = getattr(key, "shape", None), getattr(key, "dtype", None)
+    shape = getattr(key, "shape", None)
     if not is_key(key):
-        if shape and dtype == np.uint32 and shape[-1] == _legacy_key_words():
+        if _has_legacy_keys(key):
             key = jax.random.wrap_key_data(jnp.asarray(snapshot(key)))
         elif shape is not None and len(shape) >= 2:
             raise TypeError(
@@ -45,8 +50,32 @@ def check_key(key: Any) -> Array:
     return key
 
 
-def _legacy_key_words() -> int:
-    return jax.eval_shape(lambda: jax.random.PRNGKey(0)).shape[0]
+def key_first(function: Callable[Arguments, T]) -> Callable[Arguments, T]:
+    """Name a forgotten key. Python would name the last argument as the missing one."""
+    names = inspect.signature(function).parameters
+
+    @wraps(function)
+    def checked(*args: Arguments.args, **kwargs: Arguments.kwargs) -> T:
+        try:
+            return function(*args, **kwargs)
+        except TypeError as error:
+            if error.__traceback__ and error.__traceback__.tb_next:  # from its body
+                raise
+            key = dict(zip(names, args, strict=False), **kwargs).get("key")
+            if is_key(key) or _has_legacy_keys(key):
+                raise
+            raise TypeError(
+                f"{function.__qualname__} needs a PRNG key as its first argument; make "
+                "one with jax.random.key(seed)."
+            ) from None
+
+    return checked
+
+
+def _has_legacy_keys(x: Any) -> bool:
+    if not getattr(x, "shape", None) or getattr(x, "dtype", None) != np.uint32:
+        return False
+    return x.shape[-1:] == jax.eval_shape(lambda: jax.random.PRNGKey(0)).shape
 
 
 def check_count(name: str, value: Any, minimum: int) -> int:

@@ -65,8 +65,6 @@ def qr_rule(
         dR -= matmul(omega, R)
     if m == k and not padded:  # Q is unitary, so its span cannot move
         dQ = matmul(Q, omega)
-    elif span_only or pivots is not None:
-        dQ = solve(dX) + matmul(Q, omega - C)
     else:
         # S is large, and so is the rounding error that one projection leaves in the
         # span. Each power iteration would multiply it again.

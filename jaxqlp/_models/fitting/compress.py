@@ -8,7 +8,13 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxqlp._base.checks import check_choice, check_count, check_key, check_tolerance
+from jaxqlp._base.checks import (
+    check_choice,
+    check_count,
+    check_key,
+    check_tolerance,
+    key_first,
+)
 from jaxqlp._base.host_memory import reads_before_returning
 from jaxqlp._base.trees import flatten
 from jaxqlp._models.fitting.layers import Layer, find_layers, with_workloads
@@ -22,6 +28,7 @@ from jaxqlp._models.weights.quantized import Quantized
 
 
 @reads_before_returning
+@key_first
 def compress(
     key: Array,
     params: Any,
@@ -138,7 +145,7 @@ def compress(
     if not (factors or exact) and budget != 1:
         size = f"{given[0]}={sizes[given[0]]}"
         reason = why_no_matrix(jax.tree.leaves(params)) or _why_nothing(layers, size)
-        warnings.warn(f"Nothing was compressed: {reason}.", stacklevel=3)
+        warnings.warn(f"Nothing was compressed: {reason}.", stacklevel=4)
     new = exact | factors
     for layer in layers:
         if base is not None and layer.positions in factors:
