@@ -37,9 +37,9 @@ class _State(NamedTuple):
 
 
 def conjugate_residuals(
-    operator: Callable[[Blocks], Blocks], right_side: Blocks, rtol: Array, noise: float
+    operator: Callable[[Blocks], Blocks], right_side: Blocks, rtol: Array, noise: Array
 ) -> Blocks:
-    """L⁺b for each row, where ‖L‖ is near one. Values below `noise` count as zero."""
+    """L⁺b for each row, where ‖L‖ is near one. Values below its `noise` are zero."""
     peaks = reduce(jnp.maximum, (largest(X, axis=1) for X in right_side))
     scales = inverse_power(peaks)
     b = _scaled(scales, right_side)

@@ -22,6 +22,8 @@ from jaxqlp._base.numerics import (
 from jaxqlp._base.scaling import unit_scale
 from jaxqlp._kernels.svd import sylvester
 
+PRODUCT_ROUNDING = 8  # in eps times the norm; what A v adds to vᴴ A v, with room
+
 
 def constant_eigh(T: Array, solver: Callable = jnp.linalg.eigh) -> tuple[Array, Array]:
     """The values and vectors of a constant T, or NaN if it is not finite."""
@@ -29,6 +31,15 @@ def constant_eigh(T: Array, solver: Callable = jnp.linalg.eigh) -> tuple[Array, 
     T, poison = finite_or_zero(times(T, scale))
     values, Y = lapack(solver, T)
     return values / scale + poison.real, Y + poison
+
+
+def least_gap(values: Array, norm: Array) -> Array:
+    """For each Rayleigh quotient, the distance within which another may be its equal.
+
+    Most of its rounding error is relative to itself, and not to the matrix's norm.
+    """
+    floor = PRODUCT_ROUNDING * epsilon(norm) * norm
+    return jnp.maximum(noise_level(values) * abs(values), floor)
 
 
 def diagonalised(T: Array, norm: Array) -> tuple[Array, Array]:
@@ -39,7 +50,7 @@ def diagonalised(T: Array, norm: Array) -> tuple[Array, Array]:
     fixed = lax.stop_gradient(T)
     values = jnp.diagonal(fixed).real[None]
     sizes = jnp.maximum(abs(values), abs(values.T))
-    least = jnp.maximum(epsilon(T) ** 0.5 * sizes, noise_level(T) * norm)
+    least = jnp.maximum(epsilon(T) ** 0.5 * sizes, least_gap(sizes, norm))
     return attach(_rule, (T, abs(values - values.T) > least), (identity_like(T), fixed))
 
 

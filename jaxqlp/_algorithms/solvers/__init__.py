@@ -1,5 +1,5 @@
 """Eigenpairs and singular triplets to a tolerance.
 
 `eigsh` and `svds` each pose one of the `problems`. `rounds` solves it by runs of
-`lanczos`, and `subspace` gives the solution its derivatives.
+`lanczos`, which `stopping` ends, and `subspace` gives the solution its derivatives.
 """

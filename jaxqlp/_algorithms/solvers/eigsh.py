@@ -7,9 +7,11 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxqlp._algorithms.problem import check_start
+from jaxqlp._algorithms.solvers.error_bounds import error_bounds
 from jaxqlp._algorithms.solvers.problems import Hermitian
 from jaxqlp._algorithms.solvers.spectrum import product, split_diagonal
-from jaxqlp._algorithms.solvers.subspace import Stopping, leading_subspace
+from jaxqlp._algorithms.solvers.stopping import Stopping
+from jaxqlp._algorithms.solvers.subspace import leading_subspace
 from jaxqlp._base.checks import check_choice, check_key, check_rank
 from jaxqlp._base.contraction import matmul
 from jaxqlp._base.dispatch import Axes, run
@@ -30,7 +32,8 @@ class Eigenpairs(NamedTuple):
             and positive.
         residuals: (..., k), each ‖A v − λ v‖ over the estimate of ‖A‖₂.
         converged: (...), whether all are at most `rtol`, and the search for better
-            values came to its end.
+            values came to its end. A small value may still have no right digit,
+            which `error_bounds` shows.
         coupling: (..., k, k), zero. Its derivative is the part of Vᴴ A V's that lies
             between equal values, which `reconstruct` needs.
 
@@ -59,6 +62,26 @@ class Eigenpairs(NamedTuple):
         ndim = self.values.ndim - 1
         return run(_product, parts, batch_ndim=ndim, axes=axes, layout="m.")
 
+    def error_bounds(self, A: Any) -> Array:
+        """How far each value can be from an eigenvalue of A, in A's own units.
+
+        A value that is no larger than its bound may have no right digit, even if the
+        call converged. The bounds cost one product, and have no derivative.
+
+        Args:
+            A: (..., n, n), the matrix that was solved.
+
+        Returns:
+            (..., k), each ‖A v − λ v‖ plus the rounding error of λ.
+
+        Example:
+            >>> A = jnp.diag(jnp.linspace(1e-9, 1, 200))
+            >>> f = jaxqlp.eigsh(jax.random.key(0), A, 3, which="smallest")
+            >>> bool(f.converged), (f.error_bounds(A) < abs(f.values)).tolist()
+            (True, [False, True, True])
+        """
+        return error_bounds(A, self.values, (self.vectors,))
+
 
 def eigsh(
     key: Array,
@@ -83,7 +106,8 @@ def eigsh(
         max_iters: the most restarts, 10,000 by default. If they run out, the result is
             the best so far, and `converged` is false.
         start: (n, j) or (..., n, j) with j ≤ k, such as the `vectors` of a nearby
-            matrix. The search for better values beside them is then short.
+            matrix. The search for better values beside them lasts until one that is
+            better by 5% of the spectrum's width would have shown.
 
     Returns:
         `Eigenpairs`, with values (..., k) and vectors (..., n, k).

@@ -1,12 +1,8 @@
 """Block Lanczos with thick restarts, in a basis of fixed size.
 
 A cycle adds blocks to the kept Ritz vectors until the basis is full, and then keeps the
-best again. With θ counted towards the wanted end, a run ends when the residuals satisfy
-
-    rᵢ ≤ τ  for i ≤ k,    and    rₖ₊₁ ≤ max(τ, (θₖ − θₖ₊₁) / 8).
-
-The second pair is the guard. It must have grown from this run's random vectors, and
-the polynomial that brought it so far would have magnified any better value far more.
+best again. Each restart leaves the kept vectors up to an eps less orthonormal, which
+moves their values. So now and then they are refreshed from new products with A.
 
 Rounding keeps adding copies of a value that is repeated across the cut, and each new
 one spoils the residuals of the rest. But residuals have the rank of a block, so once a
@@ -17,21 +13,23 @@ problems" (2000). J. Baglama and L. Reichel, "Restarted block Lanczos bidiagonal
 methods" (2006).
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqlp._algorithms.solvers.problems import Basis, Problem, Sides
-from jaxqlp._base.backend import largest, opaque
+from jaxqlp._algorithms.solvers.ritz import refined, reorthonormalised, ritz_pairs
+from jaxqlp._algorithms.solvers.search import log_gain
+from jaxqlp._algorithms.solvers.stopping import Kept, Verdict
+from jaxqlp._base.backend import largest
 from jaxqlp._base.contraction import gram, matmul
 from jaxqlp._base.control_flow import rarely
 from jaxqlp._base.layouts import adjoint_product
 from jaxqlp._base.numerics import abs2, adjoint, indices, noise_level, times
 from jaxqlp._base.scaling import inverse_power, unit_scale
 from jaxqlp._kernels.eigh import constant_eigh
-
-_GUARD = 1 / 8
 
 
 class Sizes(NamedTuple):
@@ -50,7 +48,7 @@ class Sizes(NamedTuple):
 class Run(NamedTuple):
     """The state between two cycles."""
 
-    values: Array
+    core: Array  # Uᴴ A V for the kept vectors
     sides: Sides  # the kept vectors; any that are zero come first
     rest: Array  # the next block, not yet orthonormal
     mixing: Array  # b×kept; the kept vectors' residuals are `rest` times it
@@ -58,7 +56,8 @@ class Run(NamedTuple):
     is_tied: Array  # with the k-th value, if a block of such copies is to spare
     norm: Array  # the estimate of ‖A‖₂
     cycles: Array
-    is_settled: Array
+    search_left: Array  # the log of the magnification that a start still calls for
+    verdict: Verdict
 
     def leading(self, k: int) -> Array:
         """Rows that span the k best, with the tied ones mixed to have no residual."""
@@ -78,16 +77,21 @@ class Run(NamedTuple):
 def lanczos(
     problem: Problem, sizes: Sizes, run: Run, rtol: Array, limit: Array, guards: Array
 ) -> Run:
-    """Restart until the recurrence's own residuals meet the rule, or `limit` cycles.
+    """Restart until the verdict ends the run, or for `limit` cycles.
 
     A run that only refines the vectors that it was given has no guard, unless `guards`.
     """
     k, b, kept, steps = sizes
 
     def cycle(run: Run) -> Run:
-        basis, rest = _filled(problem, sizes, run)
+        sides, core = rarely(
+            run.verdict.needs_refresh,
+            partial(_refreshed, problem),
+            (run.sides, run.core),
+        )
+        basis, rest = _filled(problem, sizes, run._replace(sides=sides, core=core))
         is_unused = jnp.pad(jnp.all(run.sides[0] == 0, axis=1), (0, steps * b))
-        values, small, is_live = _ritz(problem, basis.T, is_unused)
+        values, small, is_live = ritz_pairs(problem, basis.T, is_unused)
         norm = jnp.maximum(run.norm, largest(jnp.where(is_live, values, 0)))
         inherited = matmul(run.inherited, abs2(small[-1]))
 
@@ -101,30 +105,42 @@ def lanczos(
         is_guard |= _best(scores, is_spare & (directions < 0))
 
         noise = noise_level(basis.T) * norm
-        tau = jnp.maximum(rtol / 2 * norm, noise / 12)
-        bounds = jnp.maximum(tau, _GUARD * (cut - scores))
-        residuals = _lengths(rest, small[0][-b:], norm)
         is_tied = abs(values - values[ranking[k - 1]]) < noise / 2
         is_tied &= jnp.count_nonzero(is_tied & is_spare) >= b
-        is_open = (residuals > bounds) & ~is_tied
-        is_guarded = guards | jnp.any(is_wanted & is_new)
-        is_settled = ~jnp.any(is_open & (is_wanted | (is_guard & is_guarded)))
+        is_unwanted = is_live & ~is_wanted
+        gain = log_gain(problem, values / norm, is_unwanted, cut / norm, steps)
 
         order = jnp.lexsort((-scores, ~is_spare, ~is_guard, ~is_wanted))[:kept]
-        pairs = zip(small, basis.sides, strict=True)
+        turns = refined(basis.T, values, small, order, norm)
+        mixing = adjoint(turns[0][:, -b:])
+        pairs = Kept(
+            scores=scores[order],
+            residuals=jnp.where(is_tied[order], 0, _lengths(rest, mixing, norm)),
+            is_guard=is_guard[order] & (guards | jnp.any(is_wanted & is_new)),
+            next_score=scores[ranking[k]],
+            norm=norm,
+            noise=noise,
+        )
         return Run(
-            values=values[order],
-            sides=tuple(adjoint_product(opaque(Y[:, order]), X) for Y, X in pairs),
+            core=matmul(turns[0], basis.T, adjoint(turns[-1])),
+            sides=tuple(map(matmul, turns, basis.sides)),
             rest=rest,
-            mixing=small[0][-b:, order],
+            mixing=mixing,
             inherited=jnp.pad(inherited[order], (0, steps * b)),
             is_tied=is_tied[order],
             norm=norm,
             cycles=run.cycles + 1,
-            is_settled=is_settled,
+            search_left=run.search_left - gain,
+            verdict=run.verdict.after(pairs, k, rtol, run.search_left > gain),
         )
 
-    return lax.while_loop(lambda x: ~x.is_settled & (x.cycles < limit), cycle, run)
+    return lax.while_loop(lambda x: ~x.verdict.is_over & (x.cycles < limit), cycle, run)
+
+
+def _refreshed(problem: Problem, kept: tuple[Sides, Array]) -> tuple[Sides, Array]:
+    """The kept vectors orthonormal again, and their Uᴴ A V from new products."""
+    sides = tuple(map(reorthonormalised, kept[0]))
+    return sides, gram(sides[0], problem.images(sides)[0])
 
 
 def _filled(problem: Problem, sizes: Sizes, run: Run) -> tuple[Basis, Array]:
@@ -139,22 +155,9 @@ def _filled(problem: Problem, sizes: Sizes, run: Run) -> tuple[Basis, Array]:
     )[0]
     # The first block follows the last one of the cycle before, which is now mixed.
     arrow = matmul(adjoint(run.mixing), T[kept - b : kept, kept : kept + b])
-    top = jnp.hstack([jnp.diag(run.values).astype(T.dtype), arrow])
+    top = jnp.hstack([run.core, arrow])
     T = lax.dynamic_update_slice(T, top, (0, 0))
     return Basis(sides, problem.completed(T, run.norm, kept)), rest
-
-
-def _ritz(problem: Problem, T: Array, is_unused: Array) -> tuple[Array, Sides, Array]:
-    """T's values and vectors, and which of them are not those of unused rows.
-
-    Those rows get a value beyond T's own, or they would mix with any that are zero.
-    """
-    scale = unit_scale(T)
-    T = times(T, scale)
-    beyond = 1 + 2 * jnp.sqrt(jnp.sum(abs2(T)))
-    marks = jnp.diag(jnp.where(is_unused, beyond, 0)).astype(T.dtype)
-    values, small = problem.decompose(T + marks)
-    return values / scale, small, ~(values > 0.9 * beyond)
 
 
 def _lengths(rest: Array, mixing: Array, norm: Array) -> Array:

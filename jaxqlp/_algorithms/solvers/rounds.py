@@ -17,6 +17,8 @@ from jax import Array, lax
 from jaxqlp._algorithms.range_finder import gaussian_sketch
 from jaxqlp._algorithms.solvers.lanczos import Run, Sizes, lanczos
 from jaxqlp._algorithms.solvers.problems import Pairs, Problem
+from jaxqlp._algorithms.solvers.search import log_gain_needed
+from jaxqlp._algorithms.solvers.stopping import Verdict
 from jaxqlp._base.numerics import adjoint, divide_or_zero, epsilon, indices
 from jaxqlp._operands.rough import roughly
 
@@ -64,6 +66,7 @@ class _Round(NamedTuple):
     corrections: Array  # since the last such run
     corrects: Array  # what the next run is for; if neither, there is none
     searches: Array
+    gives_up: Array  # a search has stagnated
 
 
 def _in_rounds(
@@ -96,8 +99,18 @@ def _in_rounds(
         draws = state.draws + jnp.sum(~is_old & ~state.corrects, dtype=jnp.int32)
         corrections = jnp.where(state.corrects, state.corrections + 1, 0)
         corrects = jnp.any(_relative(pairs) > attainable) & (corrections < 2 + k // b)
-        searches = ~run.is_settled | _may_lack_copies(problem, pairs, draws, attainable)
-        return _Round(pairs, run.cycles, draws, corrections, corrects, searches)
+        # A correction that stagnates has done what it can, and owes no search.
+        has_stagnated = run.verdict.progress.has_stagnated
+        is_open = ~run.verdict.is_settled & ~(state.corrects & has_stagnated)
+        searches = is_open | _may_lack_copies(problem, pairs, draws, attainable)
+        gives_up = is_open & has_stagnated
+        return _Round(
+            pairs, run.cycles, draws, corrections, corrects, searches, gives_up
+        )
+
+    def goes_on(state: _Round) -> Array:
+        is_needed = state.corrects | state.searches
+        return is_needed & ~state.gives_up & (state.cycles < limit)
 
     def zeros(*shape: int) -> Array:
         return jnp.zeros_like(rtol, dtype, shape)
@@ -106,9 +119,9 @@ def _in_rounds(
     nothing = Pairs(zeros(k).real, sides, zeros(k, n), zeros(k).real, zeros().real)
     zero = jnp.zeros_like(limit)
     end = lax.while_loop(
-        lambda state: (state.corrects | state.searches) & (state.cycles < limit),
+        goes_on,
         one_round,
-        _Round(nothing, zero, zero, zero, zero != 0, zero == 0),
+        _Round(nothing, zero, zero, zero, zero != 0, zero == 0, zero != 0),
     )
     return end.pairs, ~end.searches
 
@@ -121,8 +134,9 @@ def _run_from(state: _Round, sizes: Sizes, block: Array, is_old: Array) -> Run:
     owners = (kept - k + worst)[:, None] == indices(kept)[None]
     mixing = jnp.pad(state.corrects & owners, [(0, b - len(worst)), (0, 0)])
     inherited = jnp.pad(is_old, (kept, 0), constant_values=True)
+    needed = jnp.full_like(pairs.norm, log_gain_needed(block.shape[1]))
     return Run(
-        values=jnp.pad(pairs.values, (kept - k, 0)),
+        core=jnp.diag(jnp.pad(pairs.values, (kept - k, 0))).astype(block.dtype),
         sides=tuple(jnp.pad(x, [(kept - k, 0), (0, 0)]) for x in pairs.sides),
         rest=jnp.vstack([head, block[k:]]),
         mixing=mixing.astype(block.dtype),
@@ -132,7 +146,8 @@ def _run_from(state: _Round, sizes: Sizes, block: Array, is_old: Array) -> Run:
         is_tied=jnp.zeros_like(state.corrects, shape=kept),
         norm=pairs.norm,
         cycles=state.cycles,
-        is_settled=jnp.zeros_like(state.corrects),
+        search_left=jnp.where(jnp.any(is_old), needed, 0),
+        verdict=Verdict.none(k, pairs.norm),
     )
 
 

@@ -12,7 +12,7 @@ stands for its Hermitian part, and the two equations are averaged.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,34 +20,17 @@ from jax import Array, lax
 
 from jaxqlp._algorithms.solvers.problems import Problem, Sides, Singular
 from jaxqlp._algorithms.solvers.rounds import solve
-from jaxqlp._base.checks import check_count, check_tolerance
+from jaxqlp._algorithms.solvers.stopping import Stopping
 from jaxqlp._base.contraction import gram, matmul
 from jaxqlp._base.derivative_rules import attach
-from jaxqlp._base.numerics import adjoint, noise_level, times
+from jaxqlp._base.numerics import adjoint, times
 from jaxqlp._base.scaling import inverse_power
 from jaxqlp._kernels.cholesky_qr import without_range
 from jaxqlp._kernels.conjugate_residuals import conjugate_residuals
-from jaxqlp._operands.interface import Operand
+from jaxqlp._kernels.eigh import least_gap
 from jaxqlp._operands.products import Products
 
-_MAX_ITERS = 10_000
-_RTOLS = {32: 1e-5, 64: 1e-12}
-
 Pose = Callable[[Products], Problem]
-
-
-class Stopping(NamedTuple):
-    """When to stop. Both are traced, so that new values compile nothing."""
-
-    rtol: Array
-    max_iters: Array
-
-    @classmethod
-    def checked(cls, A: Operand, rtol: Any, max_iters: Any = None) -> "Stopping":
-        rtol = _RTOLS[jnp.finfo(A.dtype).bits] if rtol is None else rtol
-        count = _MAX_ITERS if max_iters is None else max_iters
-        count = min(check_count("max_iters", count, 1), 2**30)
-        return cls(check_tolerance("rtol", rtol, A.dtype), jnp.int32(count))
 
 
 class Subspace(NamedTuple):
@@ -76,7 +59,8 @@ def leading_subspace(
 
 def _rule(inputs: tuple, outputs: tuple, tangents: tuple, pose: Pose) -> tuple:
     (A, norm, rtol), (sides, T) = inputs, outputs
-    scale = inverse_power(lax.stop_gradient(norm))
+    norm = lax.stop_gradient(norm)
+    scale = inverse_power(norm)
 
     def both_images(A: Products, blocks: Sides) -> Sides:
         return Singular(A.for_tangents()).images(blocks)
@@ -100,7 +84,8 @@ def _rule(inputs: tuple, outputs: tuple, tangents: tuple, pose: Pose) -> tuple:
     def solved(_: Callable, right_side: Sides) -> Sides:
         fixed, *solution = lax.stop_gradient((A, sides, T))
         operator = partial(left_side, pose(fixed).images, *solution)
-        return conjugate_residuals(operator, right_side, rtol, noise_level(T))
+        noise = least_gap(jnp.diagonal(solution[1]).real, norm) * scale
+        return conjugate_residuals(operator, right_side, rtol, noise)
 
     def transposed(_: Callable, right_side: Sides) -> Sides:
         return jax.tree.map(jnp.conj, solved(_, jax.tree.map(jnp.conj, right_side)))

@@ -6,14 +6,17 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxqlp._algorithms.problem import check_start
+from jaxqlp._algorithms.solvers.error_bounds import error_bounds
 from jaxqlp._algorithms.solvers.problems import Singular
 from jaxqlp._algorithms.solvers.spectrum import product, split_diagonal
-from jaxqlp._algorithms.solvers.subspace import Stopping, leading_subspace
+from jaxqlp._algorithms.solvers.stopping import Stopping
+from jaxqlp._algorithms.solvers.subspace import leading_subspace
 from jaxqlp._base.checks import check_key, check_rank
 from jaxqlp._base.contraction import matmul
 from jaxqlp._base.dispatch import Axes, run
 from jaxqlp._base.numerics import adjoint, epsilon, identity_like, times
 from jaxqlp._base.scaling import unit_scale
+from jaxqlp._kernels.eigh import PRODUCT_ROUNDING
 from jaxqlp._kernels.svd import SVD, clusters, grouped, peak_phases
 from jaxqlp._operands.conversion import as_operand
 from jaxqlp._operands.interface import Operand
@@ -30,7 +33,8 @@ class SingularTriplets(NamedTuple):
             positive.
         residuals: (..., k), each √(‖A v − σ u‖² + ‖Aᴴ u − σ v‖²) over σ₁.
         converged: (...), whether all are at most `rtol`, and the search for larger
-            values came to its end.
+            values came to its end. A small value may still have no right digit,
+            which `error_bounds` shows.
         coupling: (..., k, k), zero. Its derivative is the part of Uᴴ A V's that lies
             between equal values, which `reconstruct` needs.
 
@@ -60,6 +64,28 @@ class SingularTriplets(NamedTuple):
         axes = Axes.of(self.U)._replace(n=Axes.of(self.Vh).n)
         return run(product, parts, batch_ndim=ndim, axes=axes, layout="mn")
 
+    def error_bounds(self, A: Any) -> Array:
+        """How far each value can be from a singular value of A, in A's own units.
+
+        A value that is no larger than its bound may have no right digit, even if the
+        call converged. The bounds cost two products, and have no derivative.
+
+        Args:
+            A: (..., m, n), the matrix that was solved.
+
+        Returns:
+            (..., k), each the root mean square of ‖A v − σ u‖ and ‖Aᴴ u − σ v‖, plus
+            the rounding error of σ.
+
+        Example:
+            >>> A = jnp.vander(jnp.linspace(0, 1, 40), 20)
+            >>> f = jaxqlp.svds(jax.random.key(0), A, 20)
+            >>> has_digits = f.error_bounds(A) < f.S / 10
+            >>> bool(f.converged), bool(has_digits[0]), bool(has_digits[-1])
+            (True, True, False)
+        """
+        return error_bounds(A, self.S, (self.U, adjoint(self.Vh)))
+
 
 def svds(
     key: Array,
@@ -82,7 +108,7 @@ def svds(
             the best so far, and `converged` is false.
         start: (n, j) or (..., n, j) with j ≤ k: right singular vectors as columns, such
             as `Vh.mT.conj()` of a nearby matrix. The search for larger values beside
-            them is then short.
+            them lasts until one that is larger by 5% would have shown.
 
     Returns:
         `SingularTriplets`, with U (..., m, k), S (..., k) and Vh (..., k, n).
@@ -115,7 +141,8 @@ def _svds(
     )
     identity, scale = identity_like(T), unit_scale(T)
     known = SVD(identity, lax.stop_gradient(times(T, scale)), identity, scale)
-    svd = grouped(T, known, clusters(known.values, epsilon(T) ** 0.5))
+    groups = clusters(known.values, epsilon(T) ** 0.5)
+    svd = grouped(T, known, groups, PRODUCT_ROUNDING * epsilon(T))
     U, V = matmul(U, svd.U), matmul(V, svd.V)
     phases = peak_phases(V).conj()
     S, coupling = split_diagonal(A.restore(times(svd.sigma, 1 / scale)), phases)
