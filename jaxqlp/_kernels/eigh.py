@@ -22,8 +22,6 @@ from jaxqlp._base.numerics import (
 from jaxqlp._base.scaling import unit_scale
 from jaxqlp._kernels.svd import sylvester
 
-PRODUCT_ROUNDING = 8  # in eps times the norm; what A v adds to vᴴ A v, with room
-
 
 def constant_eigh(T: Array, solver: Callable = jnp.linalg.eigh) -> tuple[Array, Array]:
     """The values and vectors of a constant T, or NaN if it is not finite."""
@@ -36,10 +34,10 @@ def constant_eigh(T: Array, solver: Callable = jnp.linalg.eigh) -> tuple[Array, 
 def least_gap(values: Array, norm: Array) -> Array:
     """For each Rayleigh quotient, the distance within which another may be its equal.
 
-    Most of its rounding error is relative to itself, and not to the matrix's norm.
+    Half of that is from A v, and half from the vector's length, which matters less
+    the smaller the value is.
     """
-    floor = PRODUCT_ROUNDING * epsilon(norm) * norm
-    return jnp.maximum(noise_level(values) * abs(values), floor)
+    return noise_level(values) * (norm / 2 + abs(values) / 2)
 
 
 def diagonalised(T: Array, norm: Array) -> tuple[Array, Array]:

@@ -104,7 +104,7 @@ def eigsh(
         rtol: for the residuals, relative to ‖A‖₂. By default 1e-5 in single precision
             and 1e-12 in double.
         max_iters: the most restarts, 10,000 by default. If they run out, the result is
-            the best so far, and `converged` is false.
+            the best so far, and `converged` is false. A run that stagnates ends sooner.
         start: (n, j) or (..., n, j) with j ≤ k, such as the `vectors` of a nearby
             matrix. The search for better values beside them lasts until one that is
             better by 5% of the spectrum's width would have shown.

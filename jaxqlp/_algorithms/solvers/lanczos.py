@@ -55,6 +55,7 @@ class Run(NamedTuple):
     inherited: Array  # for each row of the basis, its share from before this run
     is_tied: Array  # with the k-th value, if a block of such copies is to spare
     norm: Array  # the estimate of ‖A‖₂
+    drift: Array  # the most that the last refresh changed an entry of `core`
     cycles: Array
     search_left: Array  # the log of the magnification that a start still calls for
     verdict: Verdict
@@ -89,6 +90,9 @@ def lanczos(
             partial(_refreshed, problem),
             (run.sides, run.core),
         )
+        drift = jnp.where(
+            run.verdict.needs_refresh, largest(core - run.core), run.drift
+        )
         basis, rest = _filled(problem, sizes, run._replace(sides=sides, core=core))
         is_unused = jnp.pad(jnp.all(run.sides[0] == 0, axis=1), (0, steps * b))
         values, small, is_live = ritz_pairs(problem, basis.T, is_unused)
@@ -120,6 +124,7 @@ def lanczos(
             next_score=scores[ranking[k]],
             norm=norm,
             noise=noise,
+            drift=drift,
         )
         return Run(
             core=matmul(turns[0], basis.T, adjoint(turns[-1])),
@@ -129,6 +134,7 @@ def lanczos(
             inherited=jnp.pad(inherited[order], (0, steps * b)),
             is_tied=is_tied[order],
             norm=norm,
+            drift=drift,
             cycles=run.cycles + 1,
             search_left=run.search_left - gain,
             verdict=run.verdict.after(pairs, k, rtol, run.search_left > gain),

@@ -145,6 +145,7 @@ def _run_from(state: _Round, sizes: Sizes, block: Array, is_old: Array) -> Run:
         ),
         is_tied=jnp.zeros_like(state.corrects, shape=kept),
         norm=pairs.norm,
+        drift=jnp.zeros_like(pairs.norm),
         cycles=state.cycles,
         search_left=jnp.where(jnp.any(is_old), needed, 0),
         verdict=Verdict.none(k, pairs.norm),

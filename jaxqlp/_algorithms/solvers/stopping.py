@@ -52,6 +52,7 @@ class Kept(NamedTuple):
     next_score: Array  # the best of those not wanted
     norm: Array
     noise: Array  # the rounding error of the projected matrix
+    drift: Array  # what the last refresh changed in it
 
 
 class Verdict(NamedTuple):
@@ -70,14 +71,15 @@ class Verdict(NamedTuple):
 
     def after(self, kept: Kept, k: int, rtol: Array, is_searching: Array) -> "Verdict":
         """One cycle later. A run cannot settle while it `is_searching`."""
-        scores, residuals, is_guard, next_score, norm, noise = kept
+        scores, residuals, is_guard, next_score, norm, noise, drift = kept
         tau = jnp.maximum(rtol / 2 * norm, noise / 12)
         guard_bounds = jnp.maximum(tau, _GUARD * (scores[k - 1] - scores))
         guard_excess = jnp.max(jnp.where(is_guard, residuals / guard_bounds, 0))
         is_open = jnp.any(residuals[:k] > tau) | (guard_excess > 1) | is_searching
 
         leading = jnp.append(scores[:k], next_score)
-        gaps, rounding = scores[:k] - next_score, least_gap(leading, norm)
+        rounding = jnp.maximum(least_gap(leading, norm), drift)
+        gaps = scores[:k] - next_score
         is_narrow = (gaps > rounding[:k]) & (_ANGLE * gaps < tau)
         is_narrow &= rtol <= _default_rtol(rtol.dtype)
         bounds = jnp.where(is_narrow, _ANGLE * gaps, tau)

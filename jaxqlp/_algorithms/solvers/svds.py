@@ -14,9 +14,8 @@ from jaxqlp._algorithms.solvers.subspace import leading_subspace
 from jaxqlp._base.checks import check_key, check_rank
 from jaxqlp._base.contraction import matmul
 from jaxqlp._base.dispatch import Axes, run
-from jaxqlp._base.numerics import adjoint, epsilon, identity_like, times
+from jaxqlp._base.numerics import adjoint, epsilon, identity_like, noise_level, times
 from jaxqlp._base.scaling import unit_scale
-from jaxqlp._kernels.eigh import PRODUCT_ROUNDING
 from jaxqlp._kernels.svd import SVD, clusters, grouped, peak_phases
 from jaxqlp._operands.conversion import as_operand
 from jaxqlp._operands.interface import Operand
@@ -105,7 +104,7 @@ def svds(
         rtol: for the residuals, relative to σ₁. By default 1e-5 in single precision and
             1e-12 in double.
         max_iters: the most restarts, 10,000 by default. If they run out, the result is
-            the best so far, and `converged` is false.
+            the best so far, and `converged` is false. A run that stagnates ends sooner.
         start: (n, j) or (..., n, j) with j ≤ k: right singular vectors as columns, such
             as `Vh.mT.conj()` of a nearby matrix. The search for larger values beside
             them lasts until one that is larger by 5% would have shown.
@@ -142,7 +141,7 @@ def _svds(
     identity, scale = identity_like(T), unit_scale(T)
     known = SVD(identity, lax.stop_gradient(times(T, scale)), identity, scale)
     groups = clusters(known.values, epsilon(T) ** 0.5)
-    svd = grouped(T, known, groups, PRODUCT_ROUNDING * epsilon(T))
+    svd = grouped(T, known, groups, noise_level(T) / 2)  # `least_gap` of small values
     U, V = matmul(U, svd.U), matmul(V, svd.V)
     phases = peak_phases(V).conj()
     S, coupling = split_diagonal(A.restore(times(svd.sigma, 1 / scale)), phases)
