@@ -152,7 +152,7 @@ def test_a_run_ends_when_it_stagnates():
     A = Noisy(scipy.sparse.diags_array(d))
     f = jaxqlp.eigsh(KEY, A, 10, which="smallest")
     assert not f.converged and abs(f.values - d[:10]).max() < 1e-3  # the noise's norm
-    assert A.columns < 2000 * 40  # cycles of 40 products; 10,000 are allowed
+    assert A.columns < 800 * 40  # cycles of 40 products; 10,000 are allowed
 
 
 def test_slow_progress_in_either_values_or_residuals_is_not_stagnation():

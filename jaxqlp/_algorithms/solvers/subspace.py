@@ -84,7 +84,8 @@ def _rule(inputs: tuple, outputs: tuple, tangents: tuple, pose: Pose) -> tuple:
     def solved(_: Callable, right_side: Sides) -> Sides:
         fixed, *solution = lax.stop_gradient((A, sides, T))
         operator = partial(left_side, pose(fixed).images, *solution)
-        noise = least_gap(jnp.diagonal(solution[1]).real, norm) * scale
+        size = jnp.maximum(norm * scale, 1)  # of the operator, even where A is zero
+        noise = least_gap(jnp.diagonal(solution[1]).real * scale, size)
         return conjugate_residuals(operator, right_side, rtol, noise)
 
     def transposed(_: Callable, right_side: Sides) -> Sides:
