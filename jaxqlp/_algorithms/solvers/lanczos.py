@@ -87,7 +87,7 @@ def lanczos(
     def cycle(run: Run) -> Run:
         sides, core = rarely(
             run.verdict.needs_refresh,
-            partial(_refreshed, problem),
+            partial(_refreshed, problem, b),
             (run.sides, run.core),
         )
         drift = jnp.where(
@@ -143,10 +143,19 @@ def lanczos(
     return lax.while_loop(lambda x: ~x.verdict.is_over & (x.cycles < limit), cycle, run)
 
 
-def _refreshed(problem: Problem, kept: tuple[Sides, Array]) -> tuple[Sides, Array]:
-    """The kept vectors orthonormal again, and their Uᴴ A V from new products."""
-    sides = tuple(map(reorthonormalised, kept[0]))
-    return sides, gram(sides[0], problem.images(sides)[0])
+def _refreshed(
+    problem: Problem, b: int, kept: tuple[Sides, Array]
+) -> tuple[Sides, Array]:
+    """The kept vectors orthonormal again, and their Uᴴ A V from new products.
+
+    These take b vectors at a time, so they need no more memory than a step's.
+    """
+    sides, count = tuple(map(reorthonormalised, kept[0])), len(kept[1])
+    blocks = tuple(
+        jnp.pad(X, [(0, -count % b), (0, 0)]).reshape(-1, b, X.shape[1]) for X in sides
+    )
+    columns = lax.map(lambda block: gram(sides[0], problem.images(block)[0]), blocks)
+    return sides, jnp.moveaxis(columns, 0, 1).reshape(count, -1)[:, :count]
 
 
 def _filled(problem: Problem, sizes: Sizes, run: Run) -> tuple[Basis, Array]:
