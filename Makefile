@@ -3,14 +3,17 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 # Bytecode is written on first use, which is quicker than compiling all of it.
 unexport PYTHONDONTWRITEBYTECODE
-PYTEST = -m pytest --numprocesses=2 --dist=loadfile $(ARGS)
+PYTEST = -m pytest --numprocesses=2 --dist=worksteal $(ARGS)
 
-.PHONY: demo test lint test-all test-both-modes search benchmark compare gpu-check device-check docs
+.PHONY: demo test test-full lint test-all test-both-modes search benchmark compare gpu-check device-check docs
 
 demo: $(VENV)/has-examples  # make demo IMAGE=holiday.jpg RANK=60
 	$(BIN)/python examples/photograph.py $(if $(IMAGE),"$(IMAGE)") $(if $(RANK),--rank $(RANK))
 
 test: $(VENV)/has-test  # make test FOLDER=kernels
+	$(BIN)/python $(PYTEST) -m quick tests/$(FOLDER)
+
+test-full: $(VENV)/has-test  # make test-full FOLDER=kernels
 	$(BIN)/python $(PYTEST) tests/$(FOLDER)
 
 lint: $(VENV)/has-lint $(VENV)/has-test
@@ -25,8 +28,8 @@ test-all:
 	$(MAKE) test-both-modes PYTHON=python3.13 VENV=.venv-newest PINS="--upgrade jax jaxlib"
 
 test-both-modes: $(VENV)/has-test
-	JAXQLP_SLOW=1 JAX_ENABLE_X64=0 $(BIN)/python $(PYTEST)
-	JAXQLP_SLOW=1 JAX_ENABLE_X64=1 $(BIN)/python $(PYTEST)
+	JAX_ENABLE_X64=0 $(BIN)/python $(PYTEST)
+	JAX_ENABLE_X64=1 $(BIN)/python $(PYTEST)
 
 search: $(VENV)/has-test
 	XLA_FLAGS= JAXQLP_SEARCH=$(or $(PROGRAMS),300) $(BIN)/python -m pytest tests/algorithms/test_properties.py tests/models/test_properties.py
@@ -35,7 +38,7 @@ benchmark: $(VENV)/has-benchmarks
 	$(BIN)/python -m benchmarks $(ARGS)
 
 compare: $(VENV)/has-test  # make compare COMMITS=main~1 ARGS="--only cpqr"
-	$(BIN)/python -m benchmarks.compare $(or $(COMMITS),0728e49 c13f479) $(ARGS)
+	$(BIN)/python -m benchmarks.compare $(or $(COMMITS),0728e49 c13f479 a1f55ac) $(ARGS)
 
 # Compiles for an H100 without a GPU. The CUDA plugin needs Python 3.12 or later.
 GPU_PYTHON ?= $(shell for p in python3.13 python3.12 $$HOME/.pyenv/versions/3.1[23]*/bin/python; do $$p -V >/dev/null 2>&1 && echo $$p && break; done)

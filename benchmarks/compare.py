@@ -15,6 +15,8 @@ from benchmarks.report import ms, row, table
 ROOT = Path(__file__).parents[1]
 HERE = "here", "here again"  # two processes of one code, which differ only by noise
 LEAST_NOISE = 0.1
+# Rows that are shown but never marked, since a guarantee needs the time.
+EXEMPT = {"save, load": "save flushes to disk"}
 
 
 def exported(commit: str) -> Path:
@@ -75,10 +77,13 @@ def main(arguments: list[str] | None = None) -> None:
         # Another program's burst can mark a row, so a longer race has the last word.
         for rounds in (options.rounds, 4 * options.rounds):
             seconds = {n: x.seconds for n, x in harness.race(entries, rounds).items()}
-            if not (found := slowdown(seconds)) or not found[1]:
+            found = slowdown(seconds)
+            if not found or not found[1] or CASES[index].name in EXEMPT:
                 break
         verdict = ""
-        if found:
+        if found and CASES[index].name in EXEMPT:
+            verdict = f"{found[0]:.2f}, exempt: {EXEMPT[CASES[index].name]}"
+        elif found:
             verdict = f"**{found[0]:.2f} slower**" if found[1] else f"{found[0]:.2f}"
             slower += found[1]
         times = (ms(seconds[name]) if name in seconds else "" for name in sources)

@@ -1,10 +1,12 @@
 """Every test runs under strict promotion, in the x64 mode of JAX_ENABLE_X64.
 
 A test that is marked `x64`, or has a 64-bit `dtype` parameter, turns x64 on.
+One that is marked `quick` is part of `make test`.
 """
 
 import gc
 import os
+from pathlib import Path
 
 # Idle OpenBLAS threads spin, and would starve the other test process.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -15,13 +17,18 @@ import pytest
 
 # Compiling is most of the suite's time, and these flags cut it fivefold. Tests that
 # depend on rounding undo them with `helpers.optimised_jit`. To undo them for all,
-# run `XLA_FLAGS= make test`.
+# run `XLA_FLAGS= make test-full`.
 flags = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
 if jax.__version_info__ < (0, 11):
     flags += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", flags)
 
 jax.config.update("jax_include_full_tracebacks_in_locations", False)  # slow to lower
+# The workers, and later runs, share what takes long to compile.
+jax.config.update(
+    "jax_compilation_cache_dir", str(Path(__file__).parents[1] / ".jax_cache")
+)
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
@@ -30,6 +37,7 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "x64: run with jax_enable_x64 on")
+    config.addinivalue_line("markers", "quick: part of `make test`")
 
 
 def pytest_collection_finish():

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pytest
 
 import jaxqlp
 
@@ -20,6 +21,11 @@ RANDOMIZED = {
 }
 QLPS = {**RANDOMIZED, "qlp": jaxqlp.qlp}
 ALL = {**QLPS, "cpqr": jaxqlp.cpqr}
+
+
+def quick(*values):
+    """One case of a parametrised test that `make test` runs."""
+    return pytest.param(*values, marks=pytest.mark.quick)
 
 
 def optimised_jit(function):
@@ -52,6 +58,28 @@ def with_spectrum(values, shape, dtype=np.float32, seed=0):
         for i, size in enumerate(shape)
     )
     return ((U * np.asarray(values)) @ V.conj().T).astype(dtype)
+
+
+def low_rank_matrices(shape, dtype):
+    """All of rank at most 8."""
+    m, n = shape
+    G = normal((m, 5), dtype) @ normal((5, n), dtype, seed=1)
+    corner = np.zeros(shape)
+    corner[:3, :3] = np.diag([3, 2, 1])
+    grades = np.logspace(0, -30, max(shape))
+    matrices = [
+        np.zeros(shape),
+        np.ones(shape),
+        corner,
+        corner[::-1, ::-1],
+        G,
+        G * grades[:m, None],
+        G * grades[:n][::-1],
+        np.tile(normal((4, n), dtype), (m // 4, 1)),
+        with_spectrum(np.logspace(0, -20, 8), shape, dtype),
+        with_spectrum([2, 2, 2, 1, 1], shape, dtype),
+    ]
+    return [A.astype(dtype) for A in matrices]
 
 
 def widen(X):

@@ -13,7 +13,8 @@ from jaxqlp._algorithms.principal_components import PrincipalComponents
 from jaxqlp._algorithms.range_finder import Sampling, Sketch, sample
 from jaxqlp._algorithms.result import QLP
 from jaxqlp._algorithms.solvers.problems import Singular
-from jaxqlp._algorithms.solvers.subspace import Stopping, leading_subspace
+from jaxqlp._algorithms.solvers.stopping import Stopping
+from jaxqlp._algorithms.solvers.subspace import leading_subspace
 from jaxqlp._base.checks import (
     check_choice,
     check_count,

@@ -13,9 +13,12 @@ from jax import Array, lax
 
 from jaxqlp._base.backend import largest
 from jaxqlp._base.derivative_rules import attach
-from jaxqlp._base.numerics import abs2, epsilon, indices, noise_level, times
+from jaxqlp._base.numerics import abs2, indices, noise_level, times
 from jaxqlp._base.scaling import unit_scale
 from jaxqlp._kernels.qr import Factors
+
+# One sketch in a thousand multiplies a share by a thousand, and rounding can hide that.
+_NEGLIGIBLE_SHARE = 2e-5
 
 
 def hold_spare_columns(factors: Factors, k: Array | int, products: int) -> Factors:
@@ -49,5 +52,5 @@ def _needed(L: Array, k: Array, products: int) -> Array:
     share = (sigma / jnp.maximum(sigma_k, noise)) ** (products - 1)
     measured = jnp.sqrt(jnp.sum(jnp.where(leads[None], squares, 0), axis=1))
     in_result = jnp.maximum(sigma * share, measured) > noise
-    in_derivative = share > epsilon(L) ** (2 / 3)
+    in_derivative = share > _NEGLIGIBLE_SHARE
     return jnp.max(jnp.where(leads | in_result | in_derivative, counts, 0))

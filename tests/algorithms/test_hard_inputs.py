@@ -23,34 +23,12 @@ from tests.helpers import (
     best_rank,
     distance,
     eps,
+    low_rank_matrices,
     normal,
     optimised_jit,
     product,
     widen,
-    with_spectrum,
 )
-
-
-def low_rank_matrices(shape, dtype):
-    """All of rank at most 8."""
-    m, n = shape
-    G = normal((m, 5), dtype) @ normal((5, n), dtype, seed=1)
-    corner = np.zeros(shape)
-    corner[:3, :3] = np.diag([3, 2, 1])
-    grades = np.logspace(0, -30, max(shape))
-    matrices = [
-        np.zeros(shape),
-        np.ones(shape),
-        corner,
-        corner[::-1, ::-1],
-        G,
-        G * grades[:m, None],
-        G * grades[:n][::-1],
-        np.tile(normal((4, n), dtype), (m // 4, 1)),
-        with_spectrum(np.logspace(0, -20, 8), shape, dtype),
-        with_spectrum([2, 2, 2, 1, 1], shape, dtype),
-    ]
-    return [A.astype(dtype) for A in matrices]
 
 
 @pytest.mark.parametrize(

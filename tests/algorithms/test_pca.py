@@ -25,7 +25,6 @@ from tests.helpers import (
     widen,
     with_spectrum,
 )
-from tests.slow import slow
 
 K = 4
 TABLE = (normal(TALL) * 0.8 ** np.arange(40) + np.arange(40)).astype(np.float32)
@@ -59,9 +58,7 @@ def assert_transform_gives_the_scores(result, X):
 
 
 @pytest.mark.parametrize("scale", [False, True])
-@pytest.mark.parametrize(
-    "dtype_on_host", [np.float32, pytest.param(np.float64, marks=slow)]
-)
+@pytest.mark.parametrize("dtype_on_host", [np.float32, np.float64])
 def test_timestamps_and_constant_columns(dtype_on_host, scale):
     X = with_timestamps(dtype_on_host)
     result = jaxqlp.pca(KEY, X, K, scale=scale)
@@ -116,7 +113,6 @@ def test_int32_on_the_host_stays_in_float32():
     assert_like_scikit_learn(result, X, scale=True)
 
 
-@slow
 def test_operator():
     X = widen(TABLE - np.arange(40, dtype="f4") + np.float32(1e-3))
     X[:, -1] = 1.7e9
@@ -125,7 +121,6 @@ def test_operator():
     assert_like_scikit_learn(result, X, scale=True)
 
 
-@slow
 def test_a_wide_operators_total_variance_is_estimated():
     X = with_spectrum(1 / np.arange(1, 21), (20, 1100))
     operator = jaxqlp.Operator(jnp.asarray(X).__matmul__, X.shape, X.dtype)

@@ -9,7 +9,6 @@ from sklearn.decomposition import PCA
 
 import jaxqlp
 from benchmarks.tables import errors, exact_components, table_with_decay, word_counts
-from tests.slow import slow
 
 # Below these, both solvers have converged, and only rounding differs.
 FLOAT32_FLOOR = np.array([5e-6, 2e-6])
@@ -28,8 +27,8 @@ TABLES = {
     ("name", "k"),
     [
         *((name, 5) for name in TABLES if name != "digits"),
-        *(pytest.param(name, 50, marks=slow) for name in TABLES if name != "digits"),
-        *(pytest.param("digits", k, marks=slow) for k in (5, 20)),
+        *((name, 50) for name in TABLES if name != "digits"),
+        *(("digits", k) for k in (5, 20)),
     ],
 )
 def test_components_and_variances(name, k):

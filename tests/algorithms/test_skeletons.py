@@ -22,7 +22,6 @@ from tests.helpers import (
     widen,
     with_spectrum,
 )
-from tests.slow import slow
 
 K = 6
 SLOW = with_spectrum(0.8 ** np.arange(40), TALL)
@@ -112,7 +111,6 @@ def test_one_bad_entry_spoils_the_whole_fit_of_its_matrix_only(bad):
     assert np.isnan(jaxqlp.cur(KEY, batch[0], K).U).all()
 
 
-@slow
 def test_sparse_gives_the_dense_result():
     assert_close(
         jaxqlp.cur(KEY, scipy.sparse.csr_array(SLOW), K), jaxqlp.cur(KEY, SLOW, K), 1e-4
@@ -120,7 +118,6 @@ def test_sparse_gives_the_dense_result():
 
 
 @pytest.mark.x64
-@slow
 def test_derivative_matches_finite_differences_at_any_rank():
     def factors(left):
         A = left @ normal((8, 12), complex, 1)

@@ -15,7 +15,6 @@ from sklearn.utils.estimator_checks import check_estimator
 
 from jaxqlp.sklearn import PCA
 from tests.helpers import distance, normal
-from tests.slow import slow
 
 X = normal((20, 5), float) * [5, 4, 3, 2, 1] + 10
 ATTRIBUTES = [
@@ -24,7 +23,6 @@ ATTRIBUTES = [
 ]
 
 
-@slow
 def test_scikit_learns_own_checks():
     outcomes = check_estimator(PCA(), on_skip=None)
     assert sum(outcome["status"] == "passed" for outcome in outcomes) > 40

@@ -12,7 +12,6 @@ import jaxqlp
 from jaxqlp._algorithms.solvers.progress import Progress
 from tests.algorithms.test_solvers import Counting, hermitian
 from tests.helpers import KEY, normal, optimised_jit, widen, with_spectrum
-from tests.slow import slow
 
 
 def scale_rows(d, X):
@@ -44,7 +43,6 @@ def test_bounds_show_converged_values_that_have_no_right_digit():
     assert (bounds < abs(f.values)).tolist() == [False] * 6 + [True] * 4
 
 
-@slow
 def test_the_second_value_of_a_long_path():
     n = 5000
     steps = scipy.sparse.eye(n - 1, n, dtype="f4") - scipy.sparse.eye(n - 1, n, 1, "f4")
@@ -125,7 +123,7 @@ def test_singular_vectors_across_a_gap_near_rtol():
 
 
 @pytest.mark.parametrize("solver", [jaxqlp.eigsh, jaxqlp.svds])
-@pytest.mark.parametrize("n", [5000, pytest.param(100_000, marks=slow)])
+@pytest.mark.parametrize("n", [5000, 100_000])
 def test_a_start_hides_no_value_beyond_the_margin(solver, n):
     start, given = np.eye(n, 5, dtype="f4"), 1 + 1e-3 * np.arange(5.0)[::-1]
 

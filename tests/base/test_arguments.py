@@ -1,5 +1,6 @@
 """Input as people hold it, and clear errors for what is wrong."""
 
+import inspect
 import subprocess
 import sys
 
@@ -13,6 +14,7 @@ import pytest
 import jaxqlp
 from tests.helpers import ALL, KEY, RANDOMIZED, TALL, assert_exact, normal
 
+pytestmark = pytest.mark.quick
 PIXELS = np.random.default_rng(0).integers(0, 256, TALL).astype(np.uint8)
 A = PIXELS.astype(np.float32)
 
@@ -116,6 +118,23 @@ def test_the_key_alone_decides_the_sketch():
 def test_bad_matrix_or_rank(name, matrix, k, error, message):
     with pytest.raises(error, match=message):
         ALL[name](matrix, k)
+
+
+def test_a_forgotten_key_is_named_by_every_function_that_takes_one():
+    modules = jaxqlp, jaxqlp.gallery, jaxqlp.nnx
+    functions = [getattr(module, x) for module in modules for x in module.__all__]
+    keyed = [
+        function
+        for function in (*filter(inspect.isfunction, functions), jaxqlp.Stream.init)
+        if next(iter(inspect.signature(function).parameters)) == "key"
+    ]
+    assert jaxqlp.svds in keyed
+    for function in keyed:
+        with pytest.raises(TypeError, match=f"{function.__name__} needs a PRNG key"):
+            function(A)
+        for key in (KEY, jax.random.PRNGKey(0)):
+            with pytest.raises(TypeError, match="missing"):
+                function(key)
 
 
 @pytest.mark.parametrize("name", RANDOMIZED)

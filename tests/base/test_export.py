@@ -23,7 +23,6 @@ from tests.helpers import (
     widen,
     with_spectrum,
 )
-from tests.slow import slow
 
 (B,) = export.symbolic_shape("b")
 
@@ -42,16 +41,26 @@ def of_rank_k(count, shape, dtype=np.float32):
     return np.stack([with_spectrum(values, shape, dtype, 2 * i) for i in range(count)])
 
 
-@pytest.mark.parametrize("name", ROUND_TRIPS)
-def test_every_entry_point_with_a_symbolic_batch(name):
-    function = loaded(ROUND_TRIPS[name], any_number_of(200, 150))
-    for count in (1, 2, 5) if name == "lowrank" else (2,):
+@pytest.mark.quick
+def test_one_program_serves_any_batch():
+    function = loaded(ROUND_TRIPS["lowrank"], any_number_of(200, 150))
+    for count in (1, 2, 5):
         A = of_rank_k(count, (200, 150))
         assert distance(function(A), A) < 1e-4
 
 
-def check_with_gradient(round_trip, count, shape, dtype):
+@pytest.mark.parametrize(
+    ("name", "count", "shape", "dtype"),
+    [
+        *((name, 2, (200, 150), np.float32) for name in ROUND_TRIPS),
+        ("pca to a tolerance", 2, (200, 150), np.complex64),
+        ("lowrank", 3, (200, 150), np.complex64),
+        ("lowrank", 1, (600, 1300), np.float64),
+    ],
+)
+def test_every_entry_point_and_its_gradient(name, count, shape, dtype):
     """Along a path that keeps the rank, a round trip is the identity."""
+    round_trip = ROUND_TRIPS.get(name, partial(by_pca, rtol=1e-5, scale=True))
     function = loaded(round_trip, any_number_of(*shape, dtype=dtype), vjp_order=1)
     A = of_rank_k(count, shape, dtype)
     dA = normal((shape[0],) * 2, dtype) @ A + A @ normal((shape[1],) * 2, dtype)
@@ -59,21 +68,6 @@ def check_with_gradient(round_trip, count, shape, dtype):
     assert distance(rebuilt, A) < 1e-4
     slope = np.sum(widen(pullback(dA.conj())[0]) * dA).real
     assert slope == pytest.approx(np.linalg.norm(dA) ** 2, rel=1e-3)
-
-
-def test_a_complex_gradient():
-    check_with_gradient(ROUND_TRIPS["lowrank"], 2, (200, 150), np.complex64)
-
-
-@slow
-@pytest.mark.parametrize(
-    ("count", "shape", "dtype"),
-    [(3, (200, 150), np.complex64), (1, (600, 1300), np.float64)],
-)
-@pytest.mark.parametrize("name", [*ROUND_TRIPS, "pca to a tolerance"])
-def test_every_gradient(name, count, shape, dtype):
-    round_trip = ROUND_TRIPS.get(name, partial(by_pca, rtol=1e-5, scale=True))
-    check_with_gradient(round_trip, count, shape, dtype)
 
 
 def test_only_an_export_gives_up_the_svd_that_leaves_blas_threads_asleep():

@@ -63,11 +63,13 @@ def blank(tree):
     return jax.tree.map(jnp.zeros_like, tree)
 
 
+@pytest.mark.quick
 def test_every_exported_class_is_here():
     classes = {x for x in jaxqlp.__all__ if isinstance(getattr(jaxqlp, x), type)}
     assert classes <= set(TREES)
 
 
+@pytest.mark.quick
 def test_orbax(tmp_path):
     with ocp.StandardCheckpointer() as checkpointer:
         checkpointer.save(tmp_path / "all", TREES)
@@ -85,12 +87,14 @@ def test_flax_names_the_fields():
     assert list(flax.serialization.to_state_dict(TREES["LowRank"])) == ["left", "right"]
 
 
+@pytest.mark.quick
 def test_export():
     exported = jax.export.export(jax.jit(lambda trees: trees))(EXPORTABLE)
     function = jax.export.deserialize(exported.serialize()).call
     assert_same(function(EXPORTABLE), EXPORTABLE)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("name", TREES)
 def test_pickle(name):
     stored = pickle.dumps(TREES[name])

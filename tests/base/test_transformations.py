@@ -232,6 +232,7 @@ def test_traces_with_the_right_shapes(name, how):
         assert found == plain_shapes(name)
 
 
+@pytest.mark.quick
 def test_the_table_has_every_exported_function():
     functions = {x for x in jaxqlp.__all__ if inspect.isfunction(getattr(jaxqlp, x))}
     on_the_host = {"calibrate", "fallbacks", "load", "save", "summary"}

@@ -26,6 +26,7 @@ def lapack(A):
     return Q * signs, signs[:, None] * R, perm
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("dtype", [np.float32, np.complex64, np.float64, np.complex128])
 @pytest.mark.parametrize("shape", [TALL, WIDE])
 def test_matches_lapack(shape, dtype):
@@ -63,6 +64,7 @@ def test_k_stops_early():
     assert distance(f.R, Q[:, :8].T @ A[:, np.asarray(f.perm)]) < 100 * eps(A)
 
 
+@pytest.mark.quick
 def test_rtol_stops_early_and_may_be_traced():
     A = with_spectrum(0.7 ** np.arange(40), TALL)
     _, R, _ = lapack(A)

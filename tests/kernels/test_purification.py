@@ -29,6 +29,7 @@ def test_it_is_a_best_approximation_of_rank_k(dtype):
                 assert np.linalg.norm(M - part) <= np.linalg.norm(values[K:]) + rounding
 
 
+@pytest.mark.quick
 def test_it_ignores_the_scale():
     cut = optimised_jit(lambda M, estimate: leading_part(M, K, estimate))
     M, estimate = with_spectrum(1 / np.arange(1, N + 1), (N, N)), np.float32(1 / K)

@@ -11,6 +11,7 @@ import pytest
 from flax import nnx
 
 import jaxqlp
+from tests.helpers import quick
 
 ROOT = Path(__file__).parents[2]
 PUBLIC = {
@@ -48,7 +49,11 @@ def test_docstring(name):
     assert name.split(".")[-1] in (ROOT / "docs/api.md").read_text("utf-8")
 
 
-@pytest.mark.parametrize("page", sorted(PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [quick(x) if x.name == "README.md" else x for x in sorted(PAGES)],
+    ids=lambda page: page.name,
+)
 def test_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     blocks = re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)

@@ -36,6 +36,7 @@ def test_galore_trains_as_well_as_optax():
     assert ours <= 1.02 * theirs < 0.5
 
 
+@pytest.mark.quick
 def test_galore_gives_optaxs_updates_for_low_rank_gradients():
     M = with_spectrum([3, 2, 1], (12, 20))
     gradients = {

@@ -67,6 +67,7 @@ MODULES = {
 }
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("name", MODULES)
 def test_the_function_stays_and_the_size_falls(name):
     module = MODULES[name]()

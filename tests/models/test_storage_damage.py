@@ -18,6 +18,7 @@ from jaxqlp._models.storage import manifest
 from tests.helpers import KEY
 from tests.models.stored import assert_same, manifest_of
 
+pytestmark = pytest.mark.quick
 DAMAGED = "is damaged, or was not written by jaxqlp.save"
 X = jnp.arange(8, dtype="float32").reshape(4, 2)
 TREE = {

@@ -20,7 +20,7 @@ import jaxqlp
 from tests.helpers import KEY, normal
 from tests.models.stored import assert_same, manifest_of
 
-pytestmark = pytest.mark.usefixtures("standard_promotion")
+pytestmark = [pytest.mark.quick, pytest.mark.usefixtures("standard_promotion")]
 
 W = jaxqlp.LowRank(jnp.float32(normal((8, 2))), jnp.float32(normal((2, 4))))
 ROWS = NamedSharding(Mesh(jax.devices(), "x"), PartitionSpec("x"))

@@ -149,6 +149,7 @@ def call(function, *arguments):
     return function(*arguments)
 
 
+@pytest.mark.quick
 def test_errors_name_the_cause():
     A = normal(TALL)
     for bad, error, message in [

@@ -81,3 +81,13 @@ def test_warm_starts_track_a_drifting_matrix():
         assert distance(product(warm), current) < 0.85 * distance(
             product(cold), current
         )
+
+
+@pytest.mark.parametrize("name", ["rqlp", "erqlp"])
+def test_a_start_of_full_width_finds_a_direction_that_is_new(name):
+    A, function = np.zeros(TALL, "f4"), getattr(jaxqlp, name)
+    A[:40, :25] = normal((40, 25))
+    previous = function(KEY, A, 8)
+    A[40:, 25:] = 10
+    f = function(KEY, A, 8, start=previous.P)
+    assert f.svd()[1][0] == pytest.approx(10 * (20 * 15) ** 0.5, rel=0.01)

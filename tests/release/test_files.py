@@ -8,6 +8,8 @@ import jaxqlp
 from tests.models.stored import assert_same, manifest_of
 from tests.release.write_files import FOLDER, trees
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.mark.parametrize("name", ["leaves", "calibration", "state"])
 def test_format_1_with_like(name):

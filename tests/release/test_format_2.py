@@ -17,6 +17,7 @@ from tests.models.stored import assert_same, manifest_of
 from tests.release.write_format_1 import KEY, A, leaves_by_path
 from tests.release.write_format_2 import FOLDER, PARAMS, X, apply, module
 
+pytestmark = pytest.mark.quick
 STORED = (FOLDER / "trees.pickle").read_bytes()
 
 

@@ -26,6 +26,7 @@ from tests.release.write_format_3 import (
     without_modules,
 )
 
+pytestmark = pytest.mark.quick
 STORED = (FOLDER / "trees.pickle").read_bytes()
 
 

@@ -5,10 +5,13 @@ import pickle
 import jax
 import jax.numpy as jnp
 import orbax.checkpoint as ocp
+import pytest
 
 from tests.helpers import assert_close
 from tests.release.write_format_1 import A
 from tests.release.write_format_4 import FOLDER, pytrees
+
+pytestmark = pytest.mark.quick
 
 
 def test_they_open_whole_and_compute():

@@ -9,6 +9,7 @@ import pytest
 import jaxqlp
 from tests.release.write_format_1 import HERE, signatures
 
+pytestmark = pytest.mark.quick
 RELEASED = json.loads((HERE / "signatures.json").read_text("utf-8"))
 TODAY = signatures()
 

@@ -22,6 +22,7 @@ from tests.release.write_format_1 import (
     pytrees,
 )
 
+pytestmark = pytest.mark.quick
 FOLDER = HERE / "format_1"
 NAMES = sorted(path.stem for path in FOLDER.glob("*.pickle"))
 with np.load(FOLDER / "values.npz") as archive:

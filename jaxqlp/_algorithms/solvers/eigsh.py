@@ -12,7 +12,7 @@ from jaxqlp._algorithms.solvers.problems import Hermitian
 from jaxqlp._algorithms.solvers.spectrum import product, split_diagonal
 from jaxqlp._algorithms.solvers.stopping import Stopping
 from jaxqlp._algorithms.solvers.subspace import leading_subspace
-from jaxqlp._base.checks import check_choice, check_key, check_rank
+from jaxqlp._base.checks import check_choice, check_key, check_rank, key_first
 from jaxqlp._base.contraction import matmul
 from jaxqlp._base.dispatch import Axes, run
 from jaxqlp._base.numerics import adjoint
@@ -83,6 +83,7 @@ class Eigenpairs(NamedTuple):
         return error_bounds(A, self.values, (self.vectors,))
 
 
+@key_first
 def eigsh(
     key: Array,
     A: Any,

@@ -11,7 +11,7 @@ from jaxqlp._algorithms.solvers.problems import Singular
 from jaxqlp._algorithms.solvers.spectrum import product, split_diagonal
 from jaxqlp._algorithms.solvers.stopping import Stopping
 from jaxqlp._algorithms.solvers.subspace import leading_subspace
-from jaxqlp._base.checks import check_key, check_rank
+from jaxqlp._base.checks import check_key, check_rank, key_first
 from jaxqlp._base.contraction import matmul
 from jaxqlp._base.dispatch import Axes, run
 from jaxqlp._base.numerics import adjoint, epsilon, identity_like, noise_level, times
@@ -86,6 +86,7 @@ class SingularTriplets(NamedTuple):
         return error_bounds(A, self.S, (self.U, adjoint(self.Vh)))
 
 
+@key_first
 def svds(
     key: Array,
     A: Any,
