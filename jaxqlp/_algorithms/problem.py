@@ -60,7 +60,9 @@ class Problem(NamedTuple):
             check_choice("sketch", sketch, ("gaussian", "sparse")),
         )
         if (block := check_start(start, A, sampling.ell)) is not None:
-            block = block[..., : max(sampling.ell - _FRESH_COLUMNS, k)]
+            sampling = sampling._replace(
+                fresh=min(_FRESH_COLUMNS, sampling.ell - int(k))
+            )
         precision = check_precision(precision)
         return cls(key, A._arranged(), block, sampling, precision)
 

@@ -20,6 +20,7 @@ class Sampling(NamedTuple):
     ell: int
     power_iters: int
     kind: str  # of Ω: "gaussian" or "sparse"
+    fresh: int = 0  # its last columns, which no start replaces
 
 
 class Sketch(NamedTuple):
@@ -40,7 +41,8 @@ def sample(A: Products, sketch: Sketch, shifted: bool = False) -> Array:
 
     α is zero unless `shifted`, and is then chosen afresh for each iteration.
     """
-    (key, (ell, power_iters, kind), start, product), n = sketch, A.shape[1]
+    (key, (ell, power_iters, kind, fresh), start, product), n = sketch, A.shape[1]
+    start = None if start is None else start[:, : ell - fresh]
     if product is not None and ell <= product.shape[1] and ell < n:
         Y = A.amplify(product[:, :ell] * shrinkage(n))
     # With few columns to fold, or a dense start, a sparse sketch would save nothing.

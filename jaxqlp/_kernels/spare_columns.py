@@ -46,7 +46,8 @@ def _needed(L: Array, k: Array, products: int) -> Array:
     result σⱼ times that. An unlucky sketch has more, which shows in L[j, :k].
     """
     L, counts = times(L, unit_scale(L)), indices(len(L)) + 1
-    noise, squares, leads = noise_level(L) * largest(L), abs2(L), counts <= k
+    noise = noise_level(L) * jnp.maximum(largest(L), 1)  # even if L is zero
+    squares, leads = abs2(L), counts <= k
     sigma_k = jnp.min(jnp.where(leads, jnp.diagonal(L).real, jnp.inf))
     sigma = jnp.sqrt(jnp.sum(squares, axis=1))
     share = (sigma / jnp.maximum(sigma_k, noise)) ** (products - 1)

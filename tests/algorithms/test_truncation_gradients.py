@@ -1,6 +1,7 @@
 """Derivatives beside the truncated SVD's, from full rank to exact low rank."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.experimental.sparse import BCOO
@@ -8,6 +9,7 @@ from jax.experimental.sparse import BCOO
 import jaxqlp
 from tests.helpers import (
     KEY,
+    assert_close,
     best_rank,
     central_difference,
     distance,
@@ -190,3 +192,21 @@ def test_second_derivatives(name, shape, dtype):
             # After a single iteration, it parts from the SVD's as the remainder itself.
             once = case.remainder / 0.01 if shape == LONG else 0
             assert distance(H, second) < max(2.5 * tolerance(case), once), case
+
+
+@pytest.mark.x64
+@pytest.mark.parametrize("shape", [(20, 9), (9, 20)])
+def test_a_rank_below_k_at_full_width(shape):
+    """To second order, `lowrank` of X @ Y behaves as X @ Y does."""
+    W = normal(shape, f64)
+    XY, step = (
+        (normal((shape[0], 3), f64, seed), normal((3, shape[1]), f64, seed + 5))
+        for seed in (1, 2)
+    )
+
+    def derivatives(through):
+        first = jax.grad(lambda XY: jnp.vdot(W, through(XY[0] @ XY[1])))
+        return jax.jit(lambda XY: jax.jvp(first, (XY,), (step,)))(XY)
+
+    ours = derivatives(lambda A: TRUNCATIONS["lowrank"](KEY, A, 5))
+    assert_close(ours, derivatives(lambda A: A), 1e-12)

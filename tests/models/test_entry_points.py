@@ -35,7 +35,8 @@ def test_a_quantised_model_is_corrected():
         params = {"kernel": W}
         base = jaxqlp.quantize(apply, params, BATCHES[0], bits=5)
         rounded = jaxqlp.decompress(base)["kernel"]
-        assert abs(rounded - W).max() <= abs(W).max() / 30
+        # Half of one of 15.5 steps, and the rounding of a bfloat16 scale.
+        assert abs(rounded - W).max() <= (1 / 31 + 2**-8) * abs(W).max()
         small = jaxqlp.compress(KEY, params, rank=12, base=base)
         trainable, with_bases = jaxqlp.freeze_bases(small)
         corrected = jaxqlp.decompress(with_bases(trainable))["kernel"]

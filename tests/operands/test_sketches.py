@@ -89,5 +89,7 @@ def test_a_start_of_full_width_finds_a_direction_that_is_new(name):
     A[:40, :25] = normal((40, 25))
     previous = function(KEY, A, 8)
     A[40:, 25:] = 10
-    f = function(KEY, A, 8, start=previous.P)
+    A = jax.device_put(A)
+    with jax.transfer_guard("disallow"):
+        f = function(KEY, A, 8, start=previous.P)
     assert f.svd()[1][0] == pytest.approx(10 * (20 * 15) ** 0.5, rel=0.01)
