@@ -60,9 +60,8 @@ class Problem(NamedTuple):
             check_choice("sketch", sketch, ("gaussian", "sparse")),
         )
         if (block := check_start(start, A, sampling.ell)) is not None:
-            sampling = sampling._replace(
-                fresh=min(_FRESH_COLUMNS, sampling.ell - int(k))
-            )
+            spare = sampling.ell - int(k)
+            sampling = sampling._replace(fresh=min(_FRESH_COLUMNS, spare))
         precision = check_precision(precision)
         return cls(key, A._arranged(), block, sampling, precision)
 

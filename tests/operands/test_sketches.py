@@ -87,9 +87,10 @@ def test_warm_starts_track_a_drifting_matrix():
 def test_a_start_of_full_width_finds_a_direction_that_is_new(name):
     A, function = np.zeros(TALL, "f4"), getattr(jaxqlp, name)
     A[:40, :25] = normal((40, 25))
-    previous = function(KEY, A, 8)
+    f = function(KEY, A, 8)
     A[40:, 25:] = 10
     A = jax.device_put(A)
     with jax.transfer_guard("disallow"):
-        f = function(KEY, A, 8, start=previous.P)
+        for _ in range(2):
+            f = function(KEY, A, 8, start=f.P)
     assert f.svd()[1][0] == pytest.approx(10 * (20 * 15) ** 0.5, rel=0.01)
