@@ -17,8 +17,9 @@ from jaxqlp._base.numerics import abs2, indices, noise_level, times
 from jaxqlp._base.scaling import unit_scale
 from jaxqlp._kernels.qr import Factors
 
-# One sketch in a thousand multiplies a share by a thousand, and rounding can hide that.
+# An unlucky sketch multiplies a share, by 1,000 about once in 1,000 times.
 _NEGLIGIBLE_SHARE = 2e-5
+_WORST_LUCK = 1e4  # a measured share beyond this factor is rounding error
 
 
 def hold_spare_columns(factors: Factors, k: Array | int, products: int) -> Factors:
@@ -52,6 +53,6 @@ def _needed(L: Array, k: Array, products: int) -> Array:
     sigma = jnp.sqrt(jnp.sum(squares, axis=1))
     share = (sigma / jnp.maximum(sigma_k, noise)) ** (products - 1)
     measured = jnp.sqrt(jnp.sum(jnp.where(leads[None], squares, 0), axis=1))
-    in_result = jnp.maximum(sigma * share, measured) > noise
+    in_result = jnp.clip(measured, sigma * share, _WORST_LUCK * sigma * share) > noise
     in_derivative = share > _NEGLIGIBLE_SHARE
     return jnp.max(jnp.where(leads | in_result | in_derivative, counts, 0))
