@@ -23,11 +23,11 @@ from jaxqlp._kernels.svd import constant_svd, sylvester
 
 def leading_right_vectors(X: Array, k: int) -> Array:
     """k orthonormal columns. Their derivative moves only their span."""
-    _, R = orthonormalise(lax.stop_gradient(X))
-    # With the long columns first, the short ones keep digits of their own.
-    order = jnp.argsort(-largest(R, axis=0))
-    svd = constant_svd(R[:, order])
-    V = svd.V[jnp.argsort(order)]
+    # Short columns keep their digits if they come last, and the SVD is of Rᴴ.
+    order = jnp.argsort(-largest(X, axis=0))
+    _, R = orthonormalise(lax.stop_gradient(X)[:, order])
+    svd = constant_svd(adjoint(R))
+    V = svd.U[jnp.argsort(order)]
     if k < len(V):
         V, _ = attach(partial(_rule, k=k), (X, svd.scale), (V, svd.sigma**2))
     return V[:, :k]

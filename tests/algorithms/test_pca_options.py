@@ -118,6 +118,13 @@ def test_they_keep_the_digits_of_columns_in_small_units(solver):
     assert np.allclose(ours.singular_values_, exact(X)[2], rtol=1e-5)
 
 
+def test_full_width_keeps_those_digits_wherever_the_large_column_stands():
+    for place in (0, 7, N - 1):
+        X = TABLE * np.where(np.arange(N) == place, 1e6, 1).astype("f4")
+        values = jaxqlp.pca(KEY, X, K, p=N).singular_values
+        assert np.allclose(values, exact(X)[2], rtol=1e-5)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
