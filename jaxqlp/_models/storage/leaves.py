@@ -2,8 +2,7 @@
 
 import json
 import reprlib
-from collections.abc import Callable
-from typing import Any
+from typing import Any, get_args
 
 import jax
 import jax.numpy as jnp
@@ -20,19 +19,9 @@ from jaxqlp._models.storage.dtypes import (
 )
 from jaxqlp._models.storage.hidden import check_hides_no_array
 from jaxqlp._models.storage.packing import packed, packing_of, unpacked
-from jaxqlp._models.storage.rounding import rounding_in, rounding_of
-from jaxqlp._models.weights.corrected_weight import CorrectedWeight
-from jaxqlp._models.weights.factored_weight import Factored, FactoredWeight
 from jaxqlp._models.weights.kinds import Compressed, is_compressed
 from jaxqlp._models.weights.low_rank import LowRank
-from jaxqlp._models.weights.quantized import Quantized
-
-# What each field of a compressed weight may hold.
-_PARTS: dict[str, Callable[[Any], bool]] = {
-    "factor": is_array,
-    "base": lambda x: is_array(x) or isinstance(x, Quantized),
-    "correction": lambda x: isinstance(x, Factored),
-}
+from jaxqlp._models.weights.schema import Part, Static
 
 
 class LeafWriter:
@@ -59,43 +48,24 @@ class LeafWriter:
         check_hides_no_array(x)
         return None
 
-    def _weight(self, W: Compressed) -> dict:
-        if isinstance(W, CorrectedWeight):
-            return {
-                "base": self._base(W.base),
-                "correction": self._factors(W.correction),
-            }
-        return self._base(W) if isinstance(W, Quantized) else self._factors(W)
+    def _weight(self, W: Any) -> dict:
+        for name, field in W._schema.items():
+            if isinstance(field, Static):  # first, since packing needs valid bits
+                field.checked(name, getattr(W, name))
+        return {name: self._field(W, name) for name in W._schema}
 
-    def _base(self, W: Any) -> dict:
-        if not isinstance(W, Quantized):
-            return self._shared_array(W)
-        rounding = rounding_of(W)
-        return {
-            "values": self._shared_array(W.values, W.bits),
-            "scale": self._shared_array(W.scale),
-            "zero_point": self._optional_array(W.zero_point, W.bits),
-            "divisor": self._optional_array(W.divisor),
-            **rounding,
-        }
-
-    def _factors(self, W: Factored) -> dict:
-        if not isinstance(W, Factored):
-            raise TypeError(
-                "Its correction must be a LowRank or a FactoredWeight, not a "
-                f"{type(W).__name__}."
-            )
-        entry: dict = {"left": self._shared_array(W.left)}
-        entry["right"] = self._shared_array(W.right)
-        if isinstance(W, FactoredWeight):
-            if not isinstance(W.roles, str):
-                raise TypeError(f"Its roles must be a string, not {W.roles!r}.")
-            entry["roles"] = W.roles
-            entry["pivots"] = self._optional_array(W.pivots)
-        return entry
-
-    def _optional_array(self, x: Any, bits: int | None = None) -> dict | None:
-        return None if x is None else self._shared_array(x, bits)
+    def _field(self, W: Any, name: str) -> Any:
+        field, x = W._schema[name], getattr(W, name)
+        if field is str and not isinstance(x, str):
+            raise TypeError(f"Its {name} must be a string, not {x!r}.")
+        if not isinstance(field, Part) or (x is None and field.may_be_none):
+            return x
+        if isinstance(x, field.weights):
+            return self._weight(x)
+        if field.may_be_array:
+            return self._shared_array(x, W.bits if field.is_packed else None)
+        kinds = " or a ".join(kind.__name__ for kind in field.weights)
+        raise TypeError(f"Its {name} must be a {kinds}, not a {type(x).__name__}.")
 
     def _shared_array(self, x: Any, bits: int | None = None) -> dict:
         if id(x) not in self._known:
@@ -162,19 +132,11 @@ class LeafReader:
                 return _restored(from_stored(self._archive.take(name), dtype), entry)
             case {"packed": str(name), "dtype": str()}:
                 return _restored(unpacked(self._archive.take(name), entry), entry)
-            case {"values": values, "scale": scale, "zero_point": zero, "divisor": by}:
-                arrays = self._part(values), self._part(scale)
-                optional = self._optional_part(zero), self._optional_part(by)
-                return Quantized(*arrays, *optional, **rounding_in(entry))
-            case {"base": base, "correction": correction}:
-                return CorrectedWeight(
-                    self._part(base, "base"), self._part(correction, "correction")
-                )
-            case {"left": left, "right": right, "roles": str(roles), "pivots": pivots}:
-                left, right = self._part(left), self._part(right)
-                return FactoredWeight(left, right, self._optional_part(pivots), roles)
-            case {"left": left, "right": right, **rest} if not rest:
-                return LowRank(self._part(left), self._part(right))
+        for kind in get_args(Compressed):
+            if _is_kind(entry, kind):
+                fields = kind._schema.items()
+                return kind(**{name: self._field(entry, name, x) for name, x in fields})
+        match entry:
             case {"value": int() | float() | str() as value}:
                 return value
             case {"complex": [float(real), float(imaginary)]}:
@@ -183,13 +145,28 @@ class LeafReader:
                 return self._archive.take(name).tobytes()
         raise ValueError(f"No leaf is described by {reprlib.repr(entry)}.")
 
-    def _optional_part(self, entry: Any) -> Any:
-        return None if entry is None else self._part(entry)
+    def _field(self, entry: dict, name: str, field: Any) -> Any:
+        x = entry.get(name, "missing")
+        if isinstance(field, Static):  # JSON has made lists of the tuples
+            return field.checked(name, tuple(x) if type(x) is list else x)
+        if field is str or (x is None and field.may_be_none):
+            return x
+        part = self.leaf(x) if isinstance(x, dict) else None
+        if isinstance(part, field.weights) or (field.may_be_array and is_array(part)):
+            return part
+        role = name if field.weights else "factor"
+        raise ValueError(f"No {role} is described by {reprlib.repr(x)}.")
 
-    def _part(self, entry: Any, role: str = "factor") -> Any:
-        if not (isinstance(entry, dict) and _PARTS[role](x := self.leaf(entry))):
-            raise ValueError(f"No {role} is described by {reprlib.repr(entry)}.")
-        return x
+
+def _is_kind(entry: dict, kind: Any) -> bool:
+    """Whether an entry has all the parts and strings of this class of weight."""
+    if kind is LowRank:  # with any more, it may be a damaged FactoredWeight
+        return entry.keys() == kind._schema.keys()
+    return all(
+        isinstance(entry.get(name), str) if field is str else name in entry
+        for name, field in kind._schema.items()
+        if not isinstance(field, Static)
+    )
 
 
 def _restored(x: np.ndarray, entry: dict) -> Any:

@@ -12,10 +12,10 @@ from jaxqlp._models.calibration.weight_use import WeightUse
 from jaxqlp._models.frameworks.containers import named_leaves, with_leaves
 from jaxqlp._models.parameters.placement import mesh_sharding
 from jaxqlp._models.parameters.selection import path_name, some
-from jaxqlp._models.storage.factors import factor_shapes, factors_agree
 from jaxqlp._models.storage.hidden import check_hides_no_array
 from jaxqlp._models.storage.structure import axes_of, tied
 from jaxqlp._models.weights.kinds import is_compressed, placed_like
+from jaxqlp._models.weights.schema import part_shapes
 
 
 def filled(like: Any, saved: dict[str, Any], axes: dict[str, dict], path: Path) -> Any:
@@ -91,8 +91,8 @@ def _has_shape(x: Any) -> bool:
 
 def _shape(x: Any) -> tuple | None:
     """A number has the shape (), as it does after `jit` or `jax.eval_shape`."""
-    if is_compressed(x) and not factors_agree(x):
-        return factor_shapes(x)
+    if is_compressed(x) and not x._parts_agree():
+        return part_shapes(x)
     if _has_shape(x):
         return tuple(x.shape)
     return () if isinstance(x, int | float | complex) else None

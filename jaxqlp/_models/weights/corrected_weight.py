@@ -1,7 +1,7 @@
 """A fixed base, plus trainable low-rank factors."""
 
 import dataclasses
-from typing import Any
+from typing import Any, ClassVar, get_args
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jaxqlp._models.parameters.placement import placed
 from jaxqlp._models.tracing.bases import Narrow, Sum
 from jaxqlp._models.weights.factored_weight import Factored, factor_specs, general
 from jaxqlp._models.weights.quantized import Quantized
+from jaxqlp._models.weights.schema import Part, Schema
 from jaxqlp._models.weights.stand_in import StandIn, dense_type
 
 
@@ -39,6 +40,11 @@ class CorrectedWeight(StandIn):
 
     base: Any
     correction: Factored
+
+    _schema: ClassVar[Schema] = {
+        "base": Part((Quantized,)),
+        "correction": Part(get_args(Factored), may_be_array=False),
+    }
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -88,6 +94,11 @@ class CorrectedWeight(StandIn):
             values = lax.stop_gradient(jnp.asarray(self.base))
             base = Narrow.of(values, correction.dtype)
         return Sum((base, correction), name, self.shape)
+
+    def _parts_agree(self) -> bool:
+        if isinstance(self.base, Quantized) and not self.base._parts_agree():
+            return False
+        return self.correction._parts_agree() and self.base.shape == self.shape
 
     def _specs(self, split: tuple) -> Any:
         is_array = not isinstance(self.base, Quantized)

@@ -1,7 +1,8 @@
 """A weight of any shape, stored as factors that may be pivoted."""
 
 import dataclasses
-from typing import Any
+import math
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from jaxqlp._models.parameters import roles
 from jaxqlp._models.parameters.placement import placed, replicated
 from jaxqlp._models.tracing.products import Pivoted, Product
 from jaxqlp._models.weights.low_rank import LowRank
+from jaxqlp._models.weights.schema import Part, Schema, part_shapes, stacks_broadcast
 from jaxqlp._models.weights.stand_in import StandIn
 from jaxqlp._operands.host_arrays import common_dtype
 
@@ -48,6 +50,13 @@ class FactoredWeight(StandIn):
     right: Array
     pivots: Array | None
     roles: str = dataclasses.field(metadata={"static": True})
+
+    _schema: ClassVar[Schema] = {
+        "left": Part(),
+        "right": Part(),
+        "roles": str,
+        "pivots": Part(may_be_none=True),
+    }
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -98,6 +107,19 @@ class FactoredWeight(StandIn):
 
     def _view(self, name: str) -> Product | Pivoted:
         return _as_view(name, self)
+
+    def _parts_agree(self) -> bool:
+        left, right, *pivots = part_shapes(self)
+        depth = len(left) - 1 - self.roles.count("r")
+        if set(self.roles) - set("src") or depth < self.roles.count("s"):
+            return False
+        stack, rank, axes = left[:depth], left[-1], depth + self.roles.count("c")
+        if not pivots:
+            has_rank = len(right) == axes + 1 and right[depth] == rank
+            return has_rank and stacks_broadcast(stack, right[:depth])
+        [signs] = pivots
+        expected = *stack, rank, math.prod(signs[depth:]) - rank
+        return (len(signs), signs[:depth], right) == (axes, stack, expected)
 
     def _per_axis(self, read: Any) -> tuple:
         """Something that each axis of the factors has, for each axis of the weight."""

@@ -11,7 +11,7 @@ from jaxqlp._models.weights.corrected_weight import CorrectedWeight
 from jaxqlp._models.weights.factored_weight import Factored, factor_specs, general
 from jaxqlp._models.weights.quantized import Quantized
 
-Compressed = Factored | Quantized | CorrectedWeight
+Compressed = Quantized | CorrectedWeight | Factored  # `load` tries them in this order
 
 
 def is_compressed(x: Any) -> bool:

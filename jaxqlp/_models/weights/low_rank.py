@@ -4,7 +4,7 @@ import dataclasses
 import math
 from collections.abc import Iterator
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from jaxqlp._base.contraction import matmul
 from jaxqlp._base.dispatch import spec_of
 from jaxqlp._models.parameters.placement import placed
 from jaxqlp._models.tracing.products import dtype_between
+from jaxqlp._models.weights.schema import Part, Schema, part_shapes, stacks_broadcast
 from jaxqlp._operands.host_arrays import common_dtype
 
 
@@ -40,6 +41,7 @@ class LowRank:
     left: Array
     right: Array
 
+    _schema: ClassVar[Schema] = {"left": Part(), "right": Part()}
     __array_ufunc__ = None  # makes `numpy_array @ W` call __rmatmul__
 
     @property
@@ -134,6 +136,11 @@ class LowRank:
 
     def __iter__(self) -> Iterator[Any]:  # JAX clamps indices, so [] would never end
         return (self[i] for i in range(len(self)))
+
+    def _parts_agree(self) -> bool:
+        left, right, *_ = part_shapes(self)
+        has_rank = min(len(left), len(right)) >= 2 and left[-1] == right[-2]
+        return has_rank and stacks_broadcast(left[:-2], right[:-2])
 
 
 def through_factors(

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +13,22 @@ from jax.sharding import PartitionSpec
 from jaxqlp._base.dispatch import spec_of
 from jaxqlp._models.parameters.placement import placed
 from jaxqlp._models.tracing.bases import Narrow
+from jaxqlp._models.weights.schema import Part, Schema, Static
 from jaxqlp._models.weights.stand_in import StandIn
 
 _STATIC = {"static": True}
+
+
+def _holds(x: Any, kind: Any) -> bool:
+    return type(x) is tuple and all(isinstance(item, kind) for item in x)
+
+
+def _names_a_dtype(x: Any) -> bool:
+    try:  # NumPy would parse other text as records, of any size
+        is_word = isinstance(x, str) and x[:1].isalpha() and "," not in x
+        return is_word and np.dtype(x).name == str(np.dtype(x)) == x != "object"
+    except (TypeError, ValueError):
+        return False
 
 
 @jax.tree_util.register_dataclass
@@ -51,6 +64,21 @@ class Quantized(StandIn):
     bits: int = dataclasses.field(metadata=_STATIC)
     wide_dtype: str = dataclasses.field(metadata=_STATIC)
     levels: tuple[float, ...] | None = dataclasses.field(default=None, metadata=_STATIC)
+
+    _schema: ClassVar[Schema] = {
+        "values": Part(is_packed=True),
+        "scale": Part(),
+        "zero_point": Part(may_be_none=True, is_packed=True),
+        "divisor": Part(may_be_none=True),
+        "group": Static(
+            "a tuple of sizes", lambda x: _holds(x, int) and all(n > 0 for n in x)
+        ),
+        "bits": Static("a positive int", lambda x: type(x) is int and x > 0),
+        "wide_dtype": Static("a name such as 'float32'", _names_a_dtype),
+        "levels": Static(
+            "a tuple of floats", lambda x: x is None or _holds(x, int | float)
+        ),
+    }
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -117,6 +145,20 @@ class Quantized(StandIn):
         gain = jnp.ones(ones) if W.divisor is None else 1 / W.divisor
         parts = gain.astype(self.dtype), jnp.asarray(W.values), groups, *tables
         return Narrow(parts, name, self.shape, self.levels)
+
+    def _parts_agree(self) -> bool:
+        def spreads(x: Any, shape: tuple) -> bool:
+            pairs = zip(x.shape, shape, strict=False)
+            return x.ndim == len(shape) and all(m in (1, n) for m, n in pairs)
+
+        if len(self.group) > self.ndim:
+            return False
+        groups = tuple(-(-n // k) for n, k in zip(self.shape, self._group, strict=True))
+        return (
+            spreads(self.scale, groups)
+            and (self.zero_point is None or self.zero_point.shape == self.scale.shape)
+            and (self.divisor is None or spreads(self.divisor, self.shape))
+        )
 
     def _specs(self, split: tuple) -> Any:
         def spec(x: Any) -> PartitionSpec:
