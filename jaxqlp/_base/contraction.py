@@ -9,10 +9,10 @@ a long sum into short runs, or dithers it so that its rounding errors cancel.
 
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial, reduce
 from string import ascii_letters
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +24,7 @@ from jax.interpreters import ad, batching, mlir
 
 from jaxqlp._base.backend import opaque
 from jaxqlp._base.dispatch import varying_alike
+from jaxqlp._base.labels import Labels, aligned
 from jaxqlp._base.numerics import epsilon
 from jaxqlp._base.slabs import (
     PLAIN_SUM,
@@ -72,7 +73,7 @@ def contract(
 
     Operands that need promoting, broadcasting or explicit shardings get JAX's own.
     """
-    labels = _Labels(*spec.replace("->", ",").split(","))
+    labels = Labels(*spec.replace("->", ",").split(","))
     is_typed = any(jax.typeof(z).sharding.mesh.explicit_axes for z in (x, y))
     is_broadcast = any(
         x.shape[labels.x.index(c)] != y.shape[labels.y.index(c)] for c in labels.batch
@@ -93,50 +94,7 @@ def _planned(size: Any) -> int:
     return 2 * PLAIN_SUM if is_symbolic_dim(size) else size
 
 
-class _Labels(NamedTuple):
-    x: str
-    y: str
-    out: str
-
-    @property
-    def summed(self) -> list[str]:
-        return [c for c in self.x if c not in self.out]
-
-    @property
-    def batch(self) -> list[str]:
-        return [c for c in self.x if c in self.y and c in self.out]
-
-    @property
-    def free(self) -> list[str]:
-        """Those of x alone."""
-        return [c for c in self.x if c not in self.y]
-
-    def swapped(self) -> "_Labels":
-        return _Labels(self.y, self.x, self.out)
-
-    def numbers(self) -> Any:
-        """As `lax.dot_general` takes them."""
-        return tuple(
-            tuple(tuple(map(side.index, kind)) for side in (self.x, self.y))
-            for kind in (self.summed, self.batch)
-        )
-
-    def natural(self) -> "_Labels":
-        """With the result's axes in the order of `lax.dot_general`."""
-        return self._replace(out="".join(self.batch + self.free + self.swapped().free))
-
-    def arrange(self, product: Array) -> Array:
-        """From the natural order to this one."""
-        return lax.transpose(product, [self.natural().out.index(c) for c in self.out])
-
-    def sizes(self, x: Any, y: Any) -> dict[str, Any]:
-        return dict(zip(self.x + self.y, x.shape + y.shape, strict=True))
-
-    def unused(self) -> Iterator[str]:
-        return (c for c in ascii_letters if c not in self.x + self.y)
-
-
-def _dot(labels: _Labels, x: Array, y: Array, precision: lax.Precision) -> Array:
+def _dot(labels: Labels, x: Array, y: Array, precision: lax.Precision) -> Array:
     return labels.arrange(lax.dot_general(x, y, labels.numbers(), precision))
 
 
@@ -145,18 +103,10 @@ def _longest(labels: list[str], sizes: dict[str, Any]) -> str:
     return max(labels, key=lambda c: 2 if is_symbolic_dim(sizes[c]) else sizes[c])
 
 
-def _aligned(z: Array, labels: str, target: str) -> Array:
-    """z with the target's axes. Those that only one of them has are of size one."""
-    kept = [c for c in target if c in labels]
-    z = z.squeeze([i for i, c in enumerate(labels) if c not in target])
-    z = z.transpose([[c for c in labels if c in target].index(c) for c in kept])
-    return jnp.expand_dims(z, [i for i, c in enumerate(target) if c not in labels])
-
-
 def _in_runs(
     x: Array,
     y: Array,
-    labels: _Labels,
+    labels: Labels,
     precision: lax.Precision,
     split: SumSplit,
     on_cpu: bool,
@@ -177,7 +127,7 @@ def _in_runs(
         slab = split.run * -(-length // (turns * split.run))
     shard, run = itertools.islice(labels.unused(), 2)
     left, right = (side.replace(long, shard + run + long) for side in labels[:2])
-    inner = _Labels(left, right, shard + run + labels.out).natural()
+    inner = Labels(left, right, shard + run + labels.out).natural()
 
     def unfold(z: Array, axis: int, *sizes: int) -> Array:
         return z.reshape(*z.shape[:axis], *sizes, *z.shape[axis + 1 :])
@@ -200,7 +150,7 @@ def _in_runs(
         runs, order = _without_transposing(inner, pieces[0], pieces[1], precision)
         for axis in (order.index(c) for c in (run, shard) if c in order):
             runs = _tree_sum(runs, axis)
-        return _aligned(runs, order, labels.out)
+        return aligned(runs, order, labels.out)
 
     def add(i: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
         total, lost = sums
@@ -220,9 +170,7 @@ def _lengthened(z: Array, axis: int, count: int) -> Array:
     return jnp.pad(z, [(0, count * (i == axis)) for i in range(z.ndim)])
 
 
-def _side_by_side(
-    x: Array, y: Array, labels: _Labels, dot: Callable, run: int
-) -> Array:
+def _side_by_side(x: Array, y: Array, labels: Labels, dot: Callable, run: int) -> Array:
     """`dot(x, y)`, as the sum of a few runs.
 
     Free axes are padded to whole vectors, which saves up to a third of the time.
@@ -240,7 +188,7 @@ def _side_by_side(
 
 
 def _without_transposing(
-    labels: _Labels, x: Array, y: Array, precision: lax.Precision
+    labels: Labels, x: Array, y: Array, precision: lax.Precision
 ) -> tuple[Array, str]:
     """The product without its axes of size one, and the labels of those it has.
 
@@ -248,8 +196,8 @@ def _without_transposing(
     nothing is summed.
     """
     sizes = labels.sizes(x, y)
-    kept = _Labels(*("".join(c for c in side if sizes[c] != 1) for side in labels))
-    squeezed = _aligned(x, labels.x, kept.x), _aligned(y, labels.y, kept.y)
+    kept = Labels(*("".join(c for c in side if sizes[c] != 1) for side in labels))
+    squeezed = aligned(x, labels.x, kept.x), aligned(y, labels.y, kept.y)
     if (
         kept.free
         and kept.swapped().free
@@ -259,19 +207,19 @@ def _without_transposing(
     if kept.summed:
         return _dot(kept, *squeezed, precision), kept.out
     order = "".join(dict.fromkeys(kept.x + kept.y if kept.free else kept.y))
-    return _aligned(x, labels.x, order) * _aligned(y, labels.y, order), order
+    return aligned(x, labels.x, order) * aligned(y, labels.y, order), order
 
 
 def _gram_of_runs(
-    x: Array, y: Array, labels: _Labels, precision: lax.Precision
+    x: Array, y: Array, labels: Labels, precision: lax.Precision
 ) -> Array:
     """Left to itself, XLA transposes one side, and takes up to twice as long."""
     left, right = (
         "".join(side.batch + side.free + side.summed)
         for side in (labels, labels.swapped())
     )
-    x, y = opaque(_aligned(x, labels.x, left)), opaque(_aligned(y, labels.y, right))
-    return opaque(_dot(_Labels(left, right, labels.out), x, y, precision))
+    x, y = opaque(aligned(x, labels.x, left)), opaque(aligned(y, labels.y, right))
+    return opaque(_dot(Labels(left, right, labels.out), x, y, precision))
 
 
 def _tree_sum(x: Array, axis: int) -> Array:
@@ -285,7 +233,7 @@ def _tree_sum(x: Array, axis: int) -> Array:
     return x.sum(axis, keepdims=True)
 
 
-def _dithered(x: Array, labels: _Labels, times_y: Callable[[Array], Array]) -> Array:
+def _dithered(x: Array, labels: Labels, times_y: Callable[[Array], Array]) -> Array:
     """`times_y(x)` in one piece, as (x + c gᵀ) y − c (gᵀ y), for fixed noise g.
 
     Equal terms all round the same way, so n of them lose O(n) eps. Noise above the
@@ -312,9 +260,9 @@ def _dithered(x: Array, labels: _Labels, times_y: Callable[[Array], Array]) -> A
     g = jnp.asarray(real + 1j * imaginary if jnp.iscomplexobj(x) else real, x.dtype)
     amplitudes = jnp.concatenate([c * scale, scale], across).astype(x.dtype)
     x = _lengthened(x, across, 1)
-    x += amplitudes * _aligned(g, "".join(labels.summed), labels.x)
+    x += amplitudes * aligned(g, "".join(labels.summed), labels.x)
     product, gy = jnp.split(times_y(x), [c.shape[across]], labels.out.index(free))
-    return product - _aligned(c, labels.x, labels.out).astype(x.dtype) * gy
+    return product - aligned(c, labels.x, labels.out).astype(x.dtype) * gy
 
 
 def _lower(
@@ -322,7 +270,7 @@ def _lower(
     x: Any,
     y: Any,
     *,
-    labels: _Labels,
+    labels: Labels,
     precision: lax.Precision,
     on_cpu: bool = False,
 ) -> Any:
@@ -359,7 +307,7 @@ def _lower(
     return mlir.lower_fun(product, multiple_results=False)(context, x, y)
 
 
-def _abstract(x: Any, y: Any, *, labels: _Labels, precision: lax.Precision) -> Any:
+def _abstract(x: Any, y: Any, *, labels: Labels, precision: lax.Precision) -> Any:
     return lax.dot_general_p.abstract_eval(
         x,
         y,
@@ -371,7 +319,7 @@ def _abstract(x: Any, y: Any, *, labels: _Labels, precision: lax.Precision) -> A
 
 
 def _transpose(
-    cotangent: Any, x: Any, y: Any, *, labels: _Labels, precision: lax.Precision
+    cotangent: Any, x: Any, y: Any, *, labels: Labels, precision: lax.Precision
 ) -> tuple:
     if isinstance(cotangent, ad.Zero):
         return None, None
@@ -384,14 +332,14 @@ def _transpose(
 
 
 def _batch(
-    arrays: tuple, axes: tuple, *, labels: _Labels, precision: lax.Precision
+    arrays: tuple, axes: tuple, *, labels: Labels, precision: lax.Precision
 ) -> tuple[Array, int]:
     new = next(labels.unused())
     x, y = (
         side if axis is None else side[:axis] + new + side[axis:]
         for side, axis in zip(labels[:2], axes, strict=True)
     )
-    out = _Labels(x, y, new + labels.out).natural().out
+    out = Labels(x, y, new + labels.out).natural().out
     order = list(labels.out)
     order.insert(out.index(new), new)
     spec = f"{x},{y}->{''.join(order)}"

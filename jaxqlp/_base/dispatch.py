@@ -1,6 +1,6 @@
 """Compiling, batching and sharding, written once for every entry point."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -144,13 +144,16 @@ def varying_alike(*trees: Any) -> tuple[Any, ...]:
 
     A loop's state must keep its type, whichever argument it started from.
     """
+    axes = (jax.typeof(x).manual_axis_type.varying for x in jax.tree.leaves(trees))
+    every = frozenset().union(*axes)
+    return varying_over(every, trees) if every else trees
 
-    def axes(x: Array) -> frozenset:
-        return jax.typeof(x).manual_axis_type.varying
 
-    every = frozenset().union(*map(axes, jax.tree.leaves(trees)))
-    if not every:
-        return trees
-    return jax.tree.map(
-        lambda x: lax.pcast(x, tuple(sorted(every - axes(x))), to="varying"), trees
-    )
+def varying_over(axes: Iterable, tree: Any) -> Any:
+    """Inside `shard_map`, arrays typed as if they differed along these mesh axes."""
+
+    def cast(x: Array) -> Array:
+        missing = {*axes} - jax.typeof(x).manual_axis_type.varying
+        return lax.pcast(x, tuple(sorted(missing)), to="varying") if missing else x
+
+    return jax.tree.map(cast, tree)
