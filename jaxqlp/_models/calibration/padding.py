@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
-from jaxqlp._base.dispatch import padded
+from jaxqlp._base.dispatch import padded, varying_over
 from jaxqlp._models.calibration.mark_rules import RULES
 from jaxqlp._models.calibration.marks import (
     UNSURE,
@@ -23,7 +23,7 @@ from jaxqlp._models.calibration.marks import (
     spread,
     unmarked,
 )
-from jaxqlp._models.parameters.placement import on_mesh, replicated, varying_over
+from jaxqlp._models.parameters.placement import on_mesh, replicated
 from jaxqlp._models.tracing.control_flow import CONTROL_FLOW, layered
 from jaxqlp._models.tracing.interpreter import Interpreter, source_of
 from jaxqlp._models.tracing.sources import Place, axes_in

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.extend.core import JaxprEqn
 from jax.sharding import PartitionSpec
 
-from jaxqlp._base.dispatch import spec_of
+from jaxqlp._base.dispatch import spec_of, varying_over
 from jaxqlp._base.numerics import indices
 from jaxqlp._models.calibration.grams import (
     FEATURES,
@@ -40,12 +40,7 @@ from jaxqlp._models.calibration.pieces import Tape, fingerprints, written
 from jaxqlp._models.calibration.plan import Plan, Use
 from jaxqlp._models.calibration.program import Program
 from jaxqlp._models.calibration.watching import Side, Watched, Watcher
-from jaxqlp._models.parameters.placement import (
-    in_place,
-    on_mesh,
-    replicated,
-    varying_over,
-)
+from jaxqlp._models.parameters.placement import in_place, on_mesh, replicated
 from jaxqlp._models.tracing.interpreter import bind, form
 from jaxqlp._models.tracing.views import is_view
 

@@ -1,11 +1,10 @@
 """Keeping factors and intermediate results on the mesh of their weight."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import jax
-from jax import lax
 from jax.sharding import (
     Mesh,
     NamedSharding,
@@ -50,16 +49,6 @@ def on_mesh(mesh: Any, tree: Any, spec: PartitionSpec | None = None) -> Any:
             return jax.sharding.reshard(x, NamedSharding(mesh, spec or PartitionSpec()))
 
     return jax.tree.map(move, tree)
-
-
-def varying_over(axes: Iterable, tree: Any) -> Any:
-    """Inside `shard_map`, arrays typed as if they differed along these mesh axes."""
-
-    def cast(x: Any) -> Any:
-        missing = {*axes} - jax.typeof(x).manual_axis_type.varying
-        return lax.pcast(x, tuple(sorted(missing)), to="varying") if missing else x
-
-    return jax.tree.map(cast, tree)
 
 
 def is_traced(*values: Any) -> bool:

@@ -3,15 +3,18 @@
 import dataclasses
 import math
 from collections.abc import Sequence
+from string import ascii_letters
 from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqlp._base.labels import Labels, aligned
 from jaxqlp._models.tracing.views import NoRule, View, kept, pytree
 
-_RANK = -1  # the label of the axis that the factors share
+# Labels for the axis that the factors share, and for a view's axes and then the data's.
+_RANK, _AXES = ascii_letters[0], ascii_letters[1:]
 
 
 class Arithmetic(NamedTuple):
@@ -29,32 +32,15 @@ def dtype_between(x: Any, factor: Any) -> Any:
     return jnp.float32 if x.dtype == factor.dtype == jnp.float16 else None
 
 
-class _Term(NamedTuple):
-    """An array with a label for each axis: the view's axes, and later ones for data."""
-
-    array: Array
-    labels: list[int]
-
-    def times(self, other: "_Term", keep: Sequence[int], how: Arithmetic) -> "_Term":
-        """Sum the product over all labels but those to keep."""
-        labels = [i for i in keep if i in self.labels + other.labels]
-        first, second, out = ([i + 1 for i in x] for x in (self[1], other[1], labels))
-        dtypes = [self.array.dtype, other.array.dtype, how.dtype]  # never narrow any
-        array = jnp.einsum(
-            *(self.array, first, other.array, second, out),
-            precision=how.precision,
-            preferred_element_type=jnp.result_type(
-                *(x for x in dtypes if x is not None)
-            ),
-        )
-        return _Term(array, labels)
-
-    def arranged(self, sizes: dict[int, int]) -> Array:
-        """The array with these labels in order, repeated along any that it lacks."""
-        labels = [i for i in sizes if i in self.labels]
-        array = self.array.transpose([self.labels.index(i) for i in labels])
-        places = [list(sizes).index(i) for i in labels]
-        return lax.broadcast_in_dim(array, tuple(sizes.values()), places)
+def _product(x: Array, y: Array, labels: Labels, how: Arithmetic) -> tuple[Array, str]:
+    """The product, and its labels: those of `labels.out` that an operand has."""
+    out = "".join(c for c in labels.out if c in labels.x + labels.y)
+    dtypes = [dtype for dtype in (x.dtype, y.dtype, how.dtype) if dtype is not None]
+    return jnp.einsum(
+        *(f"{labels.x},{labels.y}->{out}", x, y),
+        precision=how.precision,
+        preferred_element_type=jnp.result_type(*dtypes),  # never narrower than any
+    ), out
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -67,9 +53,10 @@ class Factors(View):
 
     def form(self) -> Array:
         """The product of the factors, at full precision."""
-        left, right = map(self._term, self.plain().parts)
-        product = left.times(right, range(self.ndim), Arithmetic("highest", self.dtype))
-        return product.arranged(dict(enumerate(self.shape)))
+        (left, a), (right, b) = map(self._labelled, self.plain().parts)
+        labels = Labels(a, b, _AXES[: self.ndim])
+        product = _product(left, right, labels, Arithmetic("highest", self.dtype))
+        return jnp.broadcast_to(aligned(*product, labels.out), self.shape)
 
     def filled(self, is_kept: Array, value: float) -> Self:
         """A NaN in one factor must not reach the gradient of the other."""
@@ -89,11 +76,10 @@ class Factors(View):
             return jax.vmap(
                 lambda x, slices: layer(slices).dot(x, batch - 1, summed, how)
             )(x, stacked)
-        samples = range(self.ndim, self.ndim + x.ndim - summed)
-        sizes = dict(zip(samples, x.shape, strict=False))
-        sizes |= {i: self.shape[i] for i in range(summed, self.ndim)}
-        data = _Term(x, [*samples, *range(summed)])
-        return self._times(data, set(range(summed)), list(sizes), how).arranged(sizes)
+        own, samples = _AXES[: self.ndim], _AXES[self.ndim :][: x.ndim - summed]
+        labels = Labels(samples + own[:summed], own, samples + own[summed:])
+        shape = *x.shape[: len(samples)], *self.shape[summed:]
+        return jnp.broadcast_to(aligned(*self._dot(x, labels, how), labels.out), shape)
 
     def convolve(self, x: Array, how: Arithmetic, **settings: Any) -> Array:
         """A convolution to r channels, and a product from there."""
@@ -108,10 +94,9 @@ class Factors(View):
         narrow = lax.conv_general_dilated(
             x, jnp.broadcast_to(kernel, shape), **settings
         )
-        labels = list(range(self.ndim))
-        narrow_labels = [_RANK if i == channels else i for i in labels]
-        mixing = _Term(mixer.reshape(self.shape[out], -1), [channels, _RANK])
-        return _Term(narrow, narrow_labels).times(mixing, labels, how).array
+        axes, channel = _AXES[: self.ndim], _AXES[channels]
+        labels = Labels(axes.replace(channel, _RANK), channel + _RANK, axes)
+        return _product(narrow, mixer.reshape(self.shape[out], -1), labels, how)[0]
 
     def ragged_dot(self, x: Array, sizes: Array, how: Arithmetic) -> Array:
         """Consecutive groups of x's rows, each times its own matrix."""
@@ -136,23 +121,24 @@ class Factors(View):
             how.dtype if between is None else between,
         )
 
-    def _term(self, part: Array, own: Sequence[int] = (_RANK,)) -> _Term:
+    def _labelled(self, part: Array, own: str = _RANK) -> tuple[Array, str]:
+        """A part without the axes that it does not span, and its labels."""
         span = self.span(part)
         unused = [i for i in range(self.ndim) if i not in span]
-        return _Term(lax.squeeze(part, unused), [*span, *own])
+        return lax.squeeze(part, unused), "".join(_AXES[i] for i in span) + own
 
-    def _times(self, x: _Term, summed: set, out: list, how: Arithmetic) -> _Term:
-        first, second = map(self._term, self.plain().parts)
-        if not summed & {*first.labels} - {*second.labels}:
-            first, second = second, first
-        meets_first = summed & {*first.labels} - {*second.labels}
-        meets_second = summed & {*second.labels} - {*first.labels}
-        if meets_second or (summed and not meets_first):
+    def _dot(self, x: Array, labels: Labels, how: Arithmetic) -> tuple[Array, str]:
+        """`_product` of x with the view, one factor after the other."""
+        (first, a), (second, b) = map(self._labelled, self.plain().parts)
+        summed = {*labels.summed}
+        if not summed & {*a} - {*b}:
+            (first, a), (second, b) = (second, b), (first, a)
+        if summed & {*b} - {*a} or (summed and not summed & {*a} - {*b}):
             raise NoRule  # the sum does not run along one side of the matrix
-        between = [*out, *sorted(summed & {*second.labels}), _RANK]
-        dtype = dtype_between(x.array, first.array)
-        narrow = x.times(first, between, how._replace(dtype=dtype))
-        return narrow.times(second, out, how)
+        between = labels.out + "".join(sorted(summed & {*b})) + _RANK
+        wide = how._replace(dtype=dtype_between(x, first))
+        narrow, between = _product(x, first, Labels(labels.x, a, between), wide)
+        return _product(narrow, second, Labels(between, b, labels.out), how)
 
 
 @pytree
@@ -184,26 +170,25 @@ class Pivoted(Factors):
         _, slots, X = self.parts
         return self.plain() if {*axes} & {*self.span(slots)} - {*self.span(X)} else self
 
-    def _times(self, x: _Term, summed: set, out: list, how: Arithmetic) -> _Term:
-        left, slots = self._term(self.parts[0]), self._term(self.parts[1], ())
-        X, columns = self.parts[2], {*slots.labels}
-        if self.span(X) or columns & {*left.labels}:
-            return super()._times(x, summed, out, how)
+    def _dot(self, x: Array, labels: Labels, how: Arithmetic) -> tuple[Array, str]:
+        left, rows = self._labelled(self.parts[0])
+        slots, columns = self._labelled(self.parts[1], "")
+        X, summed = self.parts[2], {*labels.summed}
+        if self.span(X) or {*columns} & {*rows}:
+            return super()._dot(x, labels, how)
         X = X.reshape(X.shape[-2:])
         rank, n = len(X), sum(X.shape)
-        if not summed & columns:
-            narrow = x.times(left, [*out, _RANK], how)
-            rest = jnp.matmul(narrow.array, X, precision=how.precision)
-            wide = jnp.concatenate([narrow.array, rest.astype(how.dtype)], axis=-1)
-            result = jnp.take(wide, slots.array, axis=-1, mode="clip")
-            return _Term(result, narrow.labels[:-1] + slots.labels)
-        if summed != columns or math.prod(slots.array.shape) != n:
-            return super()._times(x, summed, out, how)
-        samples = len(x.labels) - len(summed)
-        order = (
-            jnp.zeros(n, jnp.int32).at[slots.array.ravel()].set(lax.iota("int32", n))
-        )
-        flat = x.array.reshape(*x.array.shape[:samples], n)
+        if not summed & {*columns}:
+            inner = Labels(labels.x, rows, labels.out + _RANK)
+            narrow, between = _product(x, left, inner, how)
+            rest = jnp.matmul(narrow, X, precision=how.precision)
+            wide = jnp.concatenate([narrow, rest.astype(how.dtype)], axis=-1)
+            return jnp.take(wide, slots, axis=-1, mode="clip"), between[:-1] + columns
+        if summed != {*columns} or math.prod(slots.shape) != n:
+            return super()._dot(x, labels, how)
+        samples = labels.x[: x.ndim - len(summed)]
+        order = jnp.zeros(n, jnp.int32).at[slots.ravel()].set(lax.iota("int32", n))
+        flat = x.reshape(*x.shape[: len(samples)], n)
         pivots, rest = (
             jnp.take(flat, i, axis=-1, mode="clip")
             for i in (order[:rank], order[rank:])
@@ -214,4 +199,4 @@ class Pivoted(Factors):
             precision=how.precision,
             preferred_element_type=dtype_between(rest, X),
         )
-        return _Term(mixed, [*x.labels[:samples], _RANK]).times(left, out, how)
+        return _product(mixed, left, Labels(samples + _RANK, rows, labels.out), how)
