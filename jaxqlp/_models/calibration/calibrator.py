@@ -10,8 +10,8 @@ import numpy as np
 from jaxqlp._base.trees import group_by
 from jaxqlp._models.calibration import notices
 from jaxqlp._models.calibration.batches import Batch
-from jaxqlp._models.calibration.masks import masking
-from jaxqlp._models.calibration.pieces import lay_tapes
+from jaxqlp._models.calibration.padding.masks import masking
+from jaxqlp._models.calibration.pieces.tapes import lay_tapes
 from jaxqlp._models.calibration.plan import Plan
 from jaxqlp._models.calibration.program import Model, Program
 from jaxqlp._models.calibration.step import Step

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxqlp._base.contraction import matmul
 from jaxqlp._base.numerics import adjoint, indices
+from jaxqlp._models.calibration.padding.marks import UNSURE
 from jaxqlp._models.calibration.plan import Use
 from jaxqlp._models.calibration.watching import Side, Watched
 
@@ -72,6 +73,37 @@ class Rows(NamedTuple):
     values: Array  # (pieces, layers, samples, features)
     layers: Array  # (pieces, layers), as flat indices into the stored stack
     columns: Array  # (pieces, features), as flat indices into one stored side
+
+
+class Places(NamedTuple):
+    """Where the data at a product belong in the stored weight, and which count."""
+
+    layers: Array
+    columns: Array
+    marks: Array  # (pieces, layers, samples)
+    gain: Array
+    is_counted: Array  # false on a device that repeats another's work
+    slot: Any  # on a tape, if there is one
+
+
+class Reader(NamedTuple):
+    """Turns the data on one side of a product into rows of the plain product x W."""
+
+    layout: Layout
+    role: str
+    is_conjugated: bool
+    dtype: Any  # of the weight's statistics
+
+    def rows(self, z: Array, places: Places, is_gradient: bool) -> Rows:
+        dtype = self.dtype
+        if jnp.iscomplexobj(z):
+            dtype = jnp.result_type(dtype, 1j)
+        z, gain = self.layout.arranged(z).astype(dtype), places.gain.astype(dtype)
+        if self.role == "outputs":
+            z = z * gain if is_gradient else z / jnp.where(gain == 0, 1, gain)
+        is_kept = (places.marks >= UNSURE) & places.is_counted
+        z = jnp.where(is_kept[..., None], z.conj() if self.is_conjugated else z, 0)
+        return Rows(z, places.layers, places.columns)
 
 
 class Totals(NamedTuple):

@@ -2,8 +2,8 @@
 
 from collections.abc import Collection, Iterable, Iterator
 
-from jaxqlp._models.calibration.masks import REMEDY
-from jaxqlp._models.calibration.pieces import MOST_PIECES
+from jaxqlp._models.calibration.padding.masks import REMEDY
+from jaxqlp._models.calibration.pieces.tapes import MOST_PIECES
 from jaxqlp._models.calibration.plan import Plan
 from jaxqlp._models.calibration.program import Model
 from jaxqlp._models.calibration.survey import Survey

@@ -16,7 +16,7 @@ from jax.sharding import PartitionSpec
 from jaxqlp._base.dispatch import spec_of
 from jaxqlp._base.numerics import scrambled
 from jaxqlp._base.trees import is_array
-from jaxqlp._models.calibration.marks import PADDING
+from jaxqlp._models.calibration.padding.marks import PADDING
 from jaxqlp._models.parameters.placement import placed, replicated
 
 _FEWEST_TO_CENTRE = 8

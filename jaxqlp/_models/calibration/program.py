@@ -11,10 +11,10 @@ from jax.interpreters.partial_eval import dce_jaxpr
 
 from jaxqlp._base.trees import is_array
 from jaxqlp._models.calibration.batches import Batch
+from jaxqlp._models.calibration.sources import Operands, Sources, operand_sources
 from jaxqlp._models.frameworks.containers import named_leaves, with_leaves
 from jaxqlp._models.parameters.selection import Where, chosen, is_matrix, why_no_matrix
 from jaxqlp._models.tracing.interpreter import trace
-from jaxqlp._models.tracing.sources import Operands, Sources, operand_sources
 from jaxqlp._models.weights.factored import factored
 from jaxqlp._models.weights.kinds import is_compressed
 

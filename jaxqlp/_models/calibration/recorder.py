@@ -7,7 +7,7 @@ itself carries them back through loops, branches, `remat` and `shard_map`.
 
 from collections.abc import Callable, Hashable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,18 +16,18 @@ from jax.extend.core import JaxprEqn
 from jax.sharding import PartitionSpec
 
 from jaxqlp._base.dispatch import spec_of, varying_over
-from jaxqlp._base.numerics import indices
 from jaxqlp._models.calibration.grams import (
     FEATURES,
     LAYERS,
     PIECES,
     SAMPLES,
     Layout,
-    Rows,
+    Places,
+    Reader,
     Totals,
     piece_axes,
 )
-from jaxqlp._models.calibration.marks import (
+from jaxqlp._models.calibration.padding.marks import (
     NEUTRAL,
     UNSURE,
     marked,
@@ -35,45 +35,14 @@ from jaxqlp._models.calibration.marks import (
     pooled,
     unmarked,
 )
-from jaxqlp._models.calibration.masks import lined_up
-from jaxqlp._models.calibration.pieces import Tape, fingerprints, written
+from jaxqlp._models.calibration.padding.masks import lined_up
+from jaxqlp._models.calibration.pieces.tapes import Tape, write_cover, write_piece
 from jaxqlp._models.calibration.plan import Plan, Use
 from jaxqlp._models.calibration.program import Program
 from jaxqlp._models.calibration.watching import Side, Watched, Watcher
 from jaxqlp._models.parameters.placement import in_place, on_mesh, replicated
 from jaxqlp._models.tracing.interpreter import bind, form
 from jaxqlp._models.tracing.views import is_view
-
-
-class _Places(NamedTuple):
-    """Where the data at a product belong in the stored weight, and which count."""
-
-    layers: Array
-    columns: Array
-    marks: Array  # (pieces, layers, samples)
-    gain: Array
-    is_counted: Array  # false on a device that repeats another's work
-    slot: Any  # on a tape, if there is one
-
-
-class _Reader(NamedTuple):
-    """Turns the data on one side of a product into rows of the plain product x W."""
-
-    layout: Layout
-    role: str
-    is_conjugated: bool
-    dtype: Any  # of the weight's statistics
-
-    def rows(self, z: Array, places: _Places, is_gradient: bool) -> Rows:
-        dtype = self.dtype
-        if jnp.iscomplexobj(z):
-            dtype = jnp.result_type(dtype, 1j)
-        z, gain = self.layout.arranged(z).astype(dtype), places.gain.astype(dtype)
-        if self.role == "outputs":
-            z = z * gain if is_gradient else z / jnp.where(gain == 0, 1, gain)
-        is_kept = (places.marks >= UNSURE) & places.is_counted
-        z = jnp.where(is_kept[..., None], z.conj() if self.is_conjugated else z, 0)
-        return Rows(z, places.layers, places.columns)
 
 
 class Recorder(Watcher):
@@ -159,15 +128,15 @@ class Recorder(Watcher):
         is_near = role == plan.side_of(use)
         if not is_near and tape is None:
             return z
-        reader = _Reader(Layout.of(W, use, side), role, W.is_conjugated, plan.dtype)
+        reader = Reader(Layout.of(W, use, side), role, W.is_conjugated, plan.dtype)
         places = self._places(W, use, reader, side, first_slot)
         key: tuple
         write: Callable
         if tape is None:
             key, write = (W.name, role), _add_to_totals
         else:
-            key, write = tape, partial(_write_piece, is_near)
-            covers = partial(_write_cover, plan, use, role, piece_axes(W, use, side))
+            key, write = tape, partial(write_piece, is_near)
+            covers = partial(write_cover, plan, use, role, piece_axes(W, use, side))
             self._update(key, covers, W, places)
         if is_near and (W.name, "unsure") in self.state[0]:
             self._update((W.name, "unsure"), _count_unsure, places)
@@ -192,8 +161,8 @@ class Recorder(Watcher):
         self.state = sums | {key: _typed_as(sums[key], new)}, sinks
 
     def _places(
-        self, W: Watched, use: Use, reader: _Reader, side: Side, first_slot: int | None
-    ) -> _Places:
+        self, W: Watched, use: Use, reader: Reader, side: Side, first_slot: int | None
+    ) -> Places:
         plan, layout, marks = self.plans[W.name], reader.layout, side.marks
         if self.layer_marks is not None:
             sizes = [1 if i in side.features else n for i, n in enumerate(layout.sizes)]
@@ -209,7 +178,7 @@ class Recorder(Watcher):
         is_one_hot = use.operation == "lookup" and reader.role == "inputs"
         stored = () if is_one_hot else getattr(use, reader.role)
 
-        def find(W: Watched, marks: Any) -> _Places:
+        def find(W: Watched, marks: Any) -> Places:
             slot = None
             if first_slot is not None:
                 run = jnp.int32(0)
@@ -218,7 +187,7 @@ class Recorder(Watcher):
                 slot = first_slot + run * layout.shape[PIECES]
             marks = NEUTRAL if marks is None else pooled(marks, side.features)
             stack = () if is_one_hot else plan.stack
-            return _Places(
+            return Places(
                 layout.from_weight(W.position(stack, plan.shape), [PIECES, LAYERS]),
                 layout.from_weight(W.position(stored, plan.shape), [PIECES, FEATURES]),
                 layout.arranged(marks, [PIECES, LAYERS, SAMPLES]),
@@ -240,57 +209,18 @@ class Recorder(Watcher):
 
 
 def _add_to_totals(
-    reader: _Reader, is_gradient: bool, totals: Totals, z: Array, places: _Places
+    reader: Reader, is_gradient: bool, totals: Totals, z: Array, places: Places
 ) -> Totals:
     is_result = reader.role == ("inputs" if is_gradient else "outputs")
     return totals.with_rows(reader.rows(z, places, is_gradient), is_result)
 
 
-def _write_piece(
-    is_near: bool,
-    reader: _Reader,
-    is_gradient: bool,
-    tape: dict,
-    z: Array,
-    places: _Places,
-) -> dict:
-    rows, entries = reader.rows(z, places, is_gradient), {}
-    if reader.role == ("outputs" if is_gradient else "inputs"):
-        entries["fingerprints"] = fingerprints(rows)
-    if is_near:
-        entries["values"] = rows.values
-    if is_near and not is_gradient:
-        entries["layers"] = jnp.where(places.is_counted, rows.layers, 0)
-        entries["columns"] = jnp.where(places.is_counted, rows.columns + 1, 0)
-    return written(tape, places.slot, **entries)
-
-
-def _write_cover(
-    plan: Plan,
-    use: Use,
-    role: str,
-    pieces: list[int],
-    tape: dict,
-    W: Watched,
-    places: _Places,
-) -> dict:
-    """Note which of the matrix's rows, or of its columns, each piece takes."""
-    is_one_hot = use.operation == "lookup" and role == "inputs"
-    taken = W.position(() if is_one_hot else getattr(use, role), plan.shape)
-    sizes = [W.shape[i] if i in pieces else n for i, n in enumerate(taken.shape)]
-    taken = jnp.moveaxis(jnp.broadcast_to(taken, sizes), pieces, range(len(pieces)))
-    taken = taken.reshape(len(places.layers), -1)
-    cover = jnp.zeros((len(taken), tape[role].shape[1]), bool)
-    cover = cover.at[indices(len(taken))[:, None], taken].set(places.is_counted)
-    return written(tape, places.slot, **{role: cover})
-
-
-def _count_unsure(count: Array, places: _Places) -> Array:
+def _count_unsure(count: Array, places: Places) -> Array:
     return count + jnp.sum(places.marks == UNSURE, dtype=count.dtype)
 
 
 def _on_shares(
-    axes: tuple, write: Callable, sink: Any, share: Array, places: _Places
+    axes: tuple, write: Callable, sink: Any, share: Array, places: Places
 ) -> Any:
     return in_place(write, sink, lax.psum(share, axes) if axes else share, places)
 
@@ -318,7 +248,7 @@ _zero_with_derivative.defjvp(
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(0,))
-def _tap(write: Callable, z: Array, sink: Any, places: _Places) -> tuple[Array, Any]:
+def _tap(write: Callable, z: Array, sink: Any, places: Places) -> tuple[Array, Any]:
     """z and the sink, whose derivative is written to from that of z."""
     return z, sink
 

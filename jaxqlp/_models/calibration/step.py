@@ -12,9 +12,10 @@ from jax import Array
 
 from jaxqlp._models.calibration import notices
 from jaxqlp._models.calibration.batches import Batch
-from jaxqlp._models.calibration.marks import marks_of, unmarked
-from jaxqlp._models.calibration.masks import Masking
-from jaxqlp._models.calibration.pieces import Tape, joined
+from jaxqlp._models.calibration.padding.marks import marks_of, unmarked
+from jaxqlp._models.calibration.padding.masks import Masking
+from jaxqlp._models.calibration.pieces.joining import joined
+from jaxqlp._models.calibration.pieces.tapes import Tape
 from jaxqlp._models.calibration.plan import Plan
 from jaxqlp._models.calibration.probes import loss_gradient, random_signs
 from jaxqlp._models.calibration.program import Program

@@ -12,10 +12,11 @@ from jax.extend.core import JaxprEqn
 from jax.sharding import PartitionSpec
 
 from jaxqlp._base.dispatch import spec_of
-from jaxqlp._models.calibration.marks import PADDING, REAL, pooled, spread
-from jaxqlp._models.calibration.padding import PaddingFollower
+from jaxqlp._models.calibration.padding.following import PaddingFollower
+from jaxqlp._models.calibration.padding.marks import PADDING, REAL, pooled, spread
 from jaxqlp._models.calibration.plan import Use
 from jaxqlp._models.calibration.program import Program
+from jaxqlp._models.calibration.sources import union
 from jaxqlp._models.parameters.placement import placed, replicated
 from jaxqlp._models.tracing.interpreter import (
     Contraction,
@@ -25,7 +26,6 @@ from jaxqlp._models.tracing.interpreter import (
     rearranged,
 )
 from jaxqlp._models.tracing.rearrangements import REARRANGEMENTS
-from jaxqlp._models.tracing.sources import union
 from jaxqlp._models.tracing.views import Joined, NoRule, View, pytree
 
 _REORDERING = REARRANGEMENTS.keys() - {

@@ -1,29 +1,20 @@
-"""Putting together a product that a model computes in pieces.
-
-Blocks x[I] W[I, J] are one product x W if those with the same rows I read the same
-inputs, and those with the same columns J get the same gradient, as terms of a sum do.
-Each piece is written to a tape, wherever and whenever it runs, with a fingerprint of
-both. Pieces that pass this test are then joined, and any others are counted apart.
-"""
+"""Room for the pieces of each product, and what the recorder writes there."""
 
 import itertools
 from collections.abc import Hashable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqlp._base.contraction import matmul
-from jaxqlp._base.numerics import adjoint, indices, scrambled, times
-from jaxqlp._base.scaling import unit_scale
+from jaxqlp._base.numerics import indices, scrambled
 from jaxqlp._base.trees import group_by
-from jaxqlp._models.calibration.grams import Rows, Totals, at_full_width
-from jaxqlp._models.calibration.plan import Plan
+from jaxqlp._models.calibration.grams import Places, Reader, Rows
+from jaxqlp._models.calibration.plan import Plan, Use
 from jaxqlp._models.calibration.survey import Product
+from jaxqlp._models.calibration.watching import Watched
 
 MOST_PIECES = 4096  # every pair of them is compared
-_ALIKE = 1e-2  # relative; the rounding of bfloat16 stays below it
 
 
 class Tape(NamedTuple):
@@ -107,7 +98,46 @@ def lay_tapes(
     return tapes, apart
 
 
-def written(tape: dict, slot: Array, **entries: Array) -> dict:
+def write_piece(
+    is_near: bool,
+    reader: Reader,
+    is_gradient: bool,
+    tape: dict,
+    z: Array,
+    places: Places,
+) -> dict:
+    rows, entries = reader.rows(z, places, is_gradient), {}
+    if reader.role == ("outputs" if is_gradient else "inputs"):
+        entries["fingerprints"] = _fingerprints(rows)
+    if is_near:
+        entries["values"] = rows.values
+    if is_near and not is_gradient:
+        entries["layers"] = jnp.where(places.is_counted, rows.layers, 0)
+        entries["columns"] = jnp.where(places.is_counted, rows.columns + 1, 0)
+    return _written(tape, places.slot, **entries)
+
+
+def write_cover(
+    plan: Plan,
+    use: Use,
+    role: str,
+    pieces: list[int],
+    tape: dict,
+    W: Watched,
+    places: Places,
+) -> dict:
+    """Note which of the matrix's rows, or of its columns, each piece takes."""
+    is_one_hot = use.operation == "lookup" and role == "inputs"
+    taken = W.position(() if is_one_hot else getattr(use, role), plan.shape)
+    sizes = [W.shape[i] if i in pieces else n for i, n in enumerate(taken.shape)]
+    taken = jnp.moveaxis(jnp.broadcast_to(taken, sizes), pieces, range(len(pieces)))
+    taken = taken.reshape(len(places.layers), -1)
+    cover = jnp.zeros((len(taken), tape[role].shape[1]), bool)
+    cover = cover.at[indices(len(taken))[:, None], taken].set(places.is_counted)
+    return _written(tape, places.slot, **{role: cover})
+
+
+def _written(tape: dict, slot: Array, **entries: Array) -> dict:
     """The tape with these entries added from a slot on. Devices' tapes add up too."""
 
     def added(old: Array, new: Array) -> Array:
@@ -118,81 +148,10 @@ def written(tape: dict, slot: Array, **entries: Array) -> dict:
     return tape | {field: added(tape[field], new) for field, new in entries.items()}
 
 
-def fingerprints(rows: Rows) -> Array:
+def _fingerprints(rows: Rows) -> Array:
     """A generic combination of each sample's features, as (pieces, samples)."""
     weights = (
         scrambled(rows.columns.astype("uint32") + 1).astype("float32") / 2.0**31 - 1
     )
     weights = weights.astype(rows.values.dtype)[:, None, None]
     return lax.collapse((rows.values * weights).sum(-1), 1, 3)
-
-
-def joined(
-    side: str, forward: dict, backward: dict | None, totals: list[Totals]
-) -> tuple[list[Totals], Array]:
-    """Add the joined activations, and any gradients, to their totals.
-
-    Also returns whether some pieces had to be counted apart.
-    """
-    meet = {role: _overlaps(forward[role]) for role in ("inputs", "outputs")}
-    is_group, is_apart = _groups(forward, backward, meet)
-    leaders = lax.argmax(is_group, 1, jnp.int32)
-    order = jnp.argsort(leaders)
-    is_last = leaders[order] != jnp.append(leaders[order][1:], -1)
-    is_copy = jnp.tril(is_group & meet[side], -1).any(1)
-
-    def add(total: Totals, values: Array, is_result: bool) -> Totals:
-        """The results of pieces add up. Of their equal operands, one counts."""
-        width = total.gram.shape[-1]
-
-        def step(carry: tuple, turn: tuple) -> tuple:
-            (total, Z), (i, is_last) = carry, turn
-            columns = (forward["columns"][i] - 1) % (width + 1)  # zero stands for none
-            piece = at_full_width(values[i], columns, width, is_result)
-            Z += piece if is_result else jnp.where(is_copy[i], 0, piece)
-            finish = partial(Totals.with_samples, Z=Z, layers=forward["layers"][i])
-            total = lax.cond(is_last, finish, lambda total: total, total)
-            return (total, jnp.where(is_last, 0, Z)), None
-
-        Z = jnp.zeros_like(values, shape=(*values.shape[1:3], width))
-        return lax.scan(step, (total, Z), (order, is_last))[0][0]
-
-    tapes = [(forward, side == "outputs"), (backward, side == "inputs")]
-    return [
-        add(total, tape["values"], is_result)  # type: ignore[index]
-        for total, (tape, is_result) in zip(totals, tapes, strict=False)
-    ], is_apart
-
-
-def _groups(forward: dict, backward: dict | None, meet: dict) -> tuple[Array, Array]:
-    """Which pairs of slots belong to one product, and whether any failed the test."""
-    layers, has_run = forward["layers"], meet["outputs"].diagonal()
-    salts = scrambled(indices(layers.shape[1]).astype("uint32") + 1)[None]
-    is_same_layer = _equal(scrambled(layers.astype("uint32") + salts).sum(1))
-    is_overlap = is_same_layer & meet["inputs"] & meet["outputs"]
-    is_other = ~jnp.eye(len(layers), dtype=bool)
-
-    # The kth use of one block goes with the kth use of each other one.
-    is_group = is_same_layer & _equal(jnp.tril(is_overlap, -1).sum(1))
-    is_group &= has_run[:, None] & has_run[None]
-    clashes = is_overlap | (meet["inputs"] & ~_alike(forward["fingerprints"]))
-    clashes |= meet["outputs"] & (backward is None or ~_alike(backward["fingerprints"]))
-    has_clash = (is_group & is_other & clashes).any(1)
-    is_broken = (is_group & has_clash[None]).any(1)
-    return (is_group & ~is_broken[:, None]) | ~is_other, has_clash.any()
-
-
-def _equal(x: Array) -> Array:
-    return x[:, None] == x[None]
-
-
-def _overlaps(covers: Array) -> Array:
-    covers = covers.astype("float32")
-    return covers @ covers.T > 0
-
-
-def _alike(rows: Array) -> Array:
-    rows = times(rows, unit_scale(rows))
-    products = matmul(rows, adjoint(rows)).real
-    squares = products.diagonal()[:, None] + products.diagonal()[None]
-    return squares - 2 * products <= _ALIKE**2 * squares

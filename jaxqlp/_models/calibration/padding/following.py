@@ -12,8 +12,7 @@ from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
 from jaxqlp._base.dispatch import padded, varying_over
-from jaxqlp._models.calibration.mark_rules import RULES
-from jaxqlp._models.calibration.marks import (
+from jaxqlp._models.calibration.padding.marks import (
     UNSURE,
     Marked,
     as_ranks,
@@ -23,10 +22,11 @@ from jaxqlp._models.calibration.marks import (
     spread,
     unmarked,
 )
+from jaxqlp._models.calibration.padding.rules import RULES
+from jaxqlp._models.calibration.sources import Place, axes_in
 from jaxqlp._models.parameters.placement import on_mesh, replicated
 from jaxqlp._models.tracing.control_flow import CONTROL_FLOW, layered
 from jaxqlp._models.tracing.interpreter import Interpreter, source_of
-from jaxqlp._models.tracing.sources import Place, axes_in
 from jaxqlp._models.tracing.views import NoRule, is_view
 
 

@@ -19,16 +19,22 @@ from jax.extend.core import JaxprEqn
 
 from jaxqlp._base.dispatch import padded
 from jaxqlp._models.calibration.batches import Batch
-from jaxqlp._models.calibration.mark_rules import RULES, side_by_side
-from jaxqlp._models.calibration.marks import PADDING, REAL, Marked, marked, marks_of
-from jaxqlp._models.calibration.padding import runs_over_marks
+from jaxqlp._models.calibration.padding.following import runs_over_marks
+from jaxqlp._models.calibration.padding.marks import (
+    PADDING,
+    REAL,
+    Marked,
+    marked,
+    marks_of,
+)
+from jaxqlp._models.calibration.padding.rules import RULES, side_by_side
 from jaxqlp._models.calibration.plan import Use
 from jaxqlp._models.calibration.program import Program, inputs_read
+from jaxqlp._models.calibration.sources import Place, axes_in
 from jaxqlp._models.calibration.watching import Side, Watched, Watcher
 from jaxqlp._models.parameters.placement import replicated
 from jaxqlp._models.parameters.selection import some
 from jaxqlp._models.tracing.interpreter import trace
-from jaxqlp._models.tracing.sources import Place, axes_in
 
 REMEDY = (
     "Let mask return a tree like the batch, with a mask over the leading axes of each "

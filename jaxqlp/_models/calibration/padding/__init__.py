@@ -1,0 +1,1 @@
+"""Following padding from a model's inputs to its layers, entry by entry."""
