@@ -39,7 +39,7 @@ from jaxqlp._models.calibration.padding.masks import lined_up
 from jaxqlp._models.calibration.pieces.tapes import Tape, write_cover, write_piece
 from jaxqlp._models.calibration.plan import Plan, Use
 from jaxqlp._models.calibration.program import Program
-from jaxqlp._models.calibration.watching import Side, Watched, Watcher
+from jaxqlp._models.calibration.watching import Context, Side, Watched, Watcher
 from jaxqlp._models.parameters.placement import in_place, on_mesh, replicated
 from jaxqlp._models.tracing.interpreter import bind, form
 from jaxqlp._models.tracing.views import is_view
@@ -52,8 +52,7 @@ class Recorder(Watcher):
     under its key. Sums count doubtful samples under (name, "unsure").
 
     Attributes:
-        layer_marks: a mask that fits no input, to be matched to layers by its shape.
-        matched: the weights that it was matched to.
+        matched: the weights whose samples `layer_marks` fitted by their shape.
     """
 
     def __init__(
@@ -65,14 +64,13 @@ class Recorder(Watcher):
         layer_marks: Array | None,
     ) -> None:
         super().__init__(program, state)
-        self.plans, self.layer_marks = plans, layer_marks
+        self.plans, self.context = plans, Context(layer_marks=layer_marks)
         self.matched: dict[str, None] = {}
         self.slots = {
             product: (tape.key, slot)
             for tape in tapes
             for product, slot in tape.first_slots.items()
         }
-        self.tracks_variance = True  # whether `shard_map` has check_vma
 
     def see(self, W: Watched, use: Use, inputs: Side, multiply: Callable) -> Array:
         """Record the near side, and for a piece what identifies it."""
@@ -88,7 +86,7 @@ class Recorder(Watcher):
     def custom_derivative(self, eqn: JaxprEqn, args: list) -> list:
         """Earlier layers get the rule's gradient, and those inside get the body's."""
         results = bind(eqn, list(map(form, map(unmarked, args), eqn.invars)))
-        with self.setting(is_repeat=True):
+        with self.within(is_repeat=True):
             inside = self.run_formed(eqn.params["call_jaxpr"], lax.stop_gradient(args))
         has_weights = any(is_view(unmarked(x)) for x in args)
 
@@ -106,12 +104,8 @@ class Recorder(Watcher):
         def on_shards(args: list) -> list:
             sums, sinks = self.state
             zeros = varying_over(axes, jax.tree.map(jnp.zeros_like, sums))
-            with self.setting(
-                state=(zeros, varying_over(axes, sinks)),
-                tracks_variance=settings["check_vma"],
-                layer_marks=None,
-            ):
-                results, local = body(args), self.state[0]
+            start = zeros, varying_over(axes, sinks)
+            (local, _), results = self.threaded(body)(start, args)
 
             def total(before: Array, zero: Array, own: Array) -> Array:
                 return before if own is zero else before + lax.psum(own, tuple(axes))
@@ -164,17 +158,15 @@ class Recorder(Watcher):
         self, W: Watched, use: Use, reader: Reader, side: Side, first_slot: int | None
     ) -> Places:
         plan, layout, marks = self.plans[W.name], reader.layout, side.marks
-        if self.layer_marks is not None:
+        context, distinct = self.context, self.distinct_shards
+        if context.layer_marks is not None:
             sizes = [1 if i in side.features else n for i, n in enumerate(layout.sizes)]
-            own = replicated(partial(lined_up, shape=sizes), _here(self.layer_marks))
+            own = replicated(partial(lined_up, shape=sizes), _here(context.layer_marks))
             if own is not None:
                 self.matched[W.name] = None
                 marks = own if marks is None else replicated(jnp.minimum, marks, own)
-        distinct = self.distinct_shards
-        replicas = [
-            lax.axis_index(axis) for axis in self.shards if axis not in distinct
-        ]
-        counters = [*self.loops, *((n, lax.axis_index(a)) for a, n in distinct.items())]
+        replicas = [lax.axis_index(a) for a in context.shards if a not in distinct]
+        devices = [(size, lax.axis_index(a)) for a, size in distinct.items()]
         is_one_hot = use.operation == "lookup" and reader.role == "inputs"
         stored = () if is_one_hot else getattr(use, reader.role)
 
@@ -182,7 +174,7 @@ class Recorder(Watcher):
             slot = None
             if first_slot is not None:
                 run = jnp.int32(0)
-                for count, index in counters:
+                for count, index in (*context.loops, *devices):
                     run = run * count + index
                 slot = first_slot + run * layout.shape[PIECES]
             marks = NEUTRAL if marks is None else pooled(marks, side.features)
@@ -203,8 +195,9 @@ class Recorder(Watcher):
         varying, distinct = jax.typeof(z).manual_axis_type.varying, self.distinct_shards
         return tuple(
             axis
-            for axis in self.shards
-            if axis not in distinct and (axis in varying or not self.tracks_variance)
+            for axis in self.context.shards
+            if axis not in distinct
+            and (axis in varying or not self.context.tracks_variance)
         )
 
 

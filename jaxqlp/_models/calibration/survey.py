@@ -126,7 +126,7 @@ class _Surveyor(Watcher):
         share = self._share(W, stored, piece_axes(W, use, inputs))
         origin, layers = None, len(W.coordinates) - len(use.inputs + use.outputs)
         is_plain = W.is_in_order and len(use.inputs) == 1 and share == 1
-        if is_plain and layers <= 1 and self._runs and not self.shards:
+        if is_plain and layers <= 1 and self._runs and not self.context.shards:
             self.inputs.append(inputs.array)  # so that its identity is not used again
             origin = (
                 id(inputs.array),
@@ -140,7 +140,7 @@ class _Surveyor(Watcher):
         return outputs.array
 
     def overlook(self, W: Watched) -> None:
-        place = source_of(self.program.operands[self.place][0])
+        place = source_of(self.program.operands[self.context.place][0])
         self.reasons.setdefault(W.name, f"{place} does not use it as a matrix")
 
     def forming(self, W: View, eqn: JaxprEqn | None) -> None:
@@ -156,7 +156,11 @@ class _Surveyor(Watcher):
             self.reasons.setdefault(name, reason)
 
     def looked_up(self, rows: Array, found: Any, eqn: JaxprEqn, table: Any) -> Array:
-        if isinstance(table, Watched) and is_lookup(eqn) and not self.is_rehearsal:
+        if (
+            isinstance(table, Watched)
+            and is_lookup(eqn)
+            and not self.context.is_rehearsal
+        ):
             indexed = {*eqn.params["dimension_numbers"].start_index_map}
             spans = enumerate(map(table.span, table.coordinates))
             stored = [i for i, span in spans if indexed & {*span}]
@@ -176,13 +180,18 @@ class _Surveyor(Watcher):
     @property
     def _scope(self) -> tuple:
         """The enclosing loops and branches."""
-        outer = (self.place[:depth] for depth in range(1, len(self.place)))
+        outer = (
+            self.context.place[:depth] for depth in range(1, len(self.context.place))
+        )
         eqns = (self.program.operands[place][0] for place in outer)
         return tuple(id(eqn) for eqn in eqns if eqn.primitive.name != "jit")
 
     @property
     def _runs(self) -> int | None:
-        counts = [*(length for length, _ in self.loops), *self.distinct_shards.values()]
+        counts = [
+            *(length for length, _ in self.context.loops),
+            *self.distinct_shards.values(),
+        ]
         return None if None in counts else math.prod(counts)  # type: ignore[arg-type]
 
     def _share(self, W: Watched, stored: Sequence[int], pieces: list[int]) -> float:

@@ -1,32 +1,51 @@
 """Running the dense model, and stopping at each product with a watched weight."""
 
+import contextlib
 import dataclasses
 import math
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 from jax.sharding import PartitionSpec
 
-from jaxqlp._base.dispatch import spec_of
-from jaxqlp._models.calibration.padding.following import PaddingFollower
-from jaxqlp._models.calibration.padding.marks import PADDING, REAL, pooled, spread
+from jaxqlp._base.dispatch import spec_of, varying_over
+from jaxqlp._models.calibration.padding.control_flow import (
+    marked_branches,
+    marked_loop,
+    marked_shards,
+)
+from jaxqlp._models.calibration.padding.marks import (
+    PADDING,
+    REAL,
+    has_marks,
+    marked,
+    marks_of,
+    pooled,
+    spread,
+    unmarked,
+)
+from jaxqlp._models.calibration.padding.rules import RULES, unsure_marks
 from jaxqlp._models.calibration.plan import Use
 from jaxqlp._models.calibration.program import Program
-from jaxqlp._models.calibration.sources import union
-from jaxqlp._models.parameters.placement import placed, replicated
+from jaxqlp._models.calibration.sources import Place, union
+from jaxqlp._models.parameters.placement import on_mesh, placed, replicated
+from jaxqlp._models.tracing.control_flow import CONTROL_FLOW
 from jaxqlp._models.tracing.interpreter import (
     Contraction,
+    Interpreter,
     Site,
     dense_dot,
     is_lookup,
     rearranged,
+    source_of,
 )
 from jaxqlp._models.tracing.rearrangements import REARRANGEMENTS
-from jaxqlp._models.tracing.views import Joined, NoRule, View, pytree
+from jaxqlp._models.tracing.views import Joined, NoRule, View, is_view, pytree
 
 _REORDERING = REARRANGEMENTS.keys() - {
     *("conj", "convert_element_type", "copy", "div", "mul", "neg", "transpose")
@@ -125,12 +144,42 @@ class Watched(View):
         return Use(inputs, outputs, operation) if is_matrix else None
 
 
-class Watcher(PaddingFollower):
-    """Computes what the dense model does, and shows `see` each product."""
+class Context(NamedTuple):
+    """Where in the program a `Watcher` is."""
+
+    place: Place = ()  # of the current equation
+    operand_marks: Sequence = ()
+    result_marks: Sequence = ()
+    layer_marks: Array | None = None  # of a mask that fits no input, outside shards
+    loops: tuple = ()  # the length and the index of each enclosing loop
+    shards: Mapping = MappingProxyType({})  # the size of each enclosing manual axis
+    tracks_variance: bool = True  # whether the innermost `shard_map` has check_vma
+    divisor: int = 1  # the steps and devices that share a masked input's positions
+    is_rehearsal: bool = False  # whether this body runs only to learn its marks
+    is_repeat: bool = False  # whether it also runs elsewhere, with its side effects
+
+
+class Watcher(Interpreter):
+    """Computes what the dense model does, with marks, and shows `see` each product.
+
+    Attributes:
+        lost: the operations that had no rule for marks.
+    """
 
     def __init__(self, program: Program, state: Any = None) -> None:
         super().__init__(state)
-        self.program, self.products_so_far = program, 0
+        self.program, self.context = program, Context()
+        self.lost: dict[str, None] = {}
+        self._products_so_far: dict[Place, int] = {(): 0}
+
+    @contextlib.contextmanager
+    def within(self, **changes: Any) -> Iterator[None]:
+        """Enter an inner context."""
+        outer, self.context = self.context, self.context._replace(**changes)
+        try:
+            yield
+        finally:
+            self.context = outer
 
     def see(self, W: Watched, use: Use, inputs: Side, multiply: Callable) -> Array:
         """Return `multiply(inputs.array, W).array`. That function gives a `Side`."""
@@ -162,26 +211,77 @@ class Watcher(PaddingFollower):
     @property
     def product_id(self) -> Hashable:
         """The same for this product in every run of the program."""
-        return self.place, self.products_so_far
+        return self.context.place, self._products_so_far[self.context.place]
 
     @property
     def distinct_shards(self) -> dict[Any, int]:
         """The mesh axes along which devices compute different products here."""
-        if not self.shards:
+        if not (shards := self.context.shards):
             return {}
-        eqn, operands = self.program.operands[self.place]
+        eqn, operands = self.program.operands[self.context.place]
         varying = union(*operands).mesh_axes
         if eqn.primitive.name == "shard_map":  # a result of its body
-            varying = frozenset(self.shards)
-        return {axis: size for axis, size in self.shards.items() if axis in varying}
+            varying = frozenset(shards)
+        return {axis: size for axis, size in shards.items() if axis in varying}
 
     def evaluate(self, eqn: JaxprEqn, args: list) -> list:
-        """Products are counted afresh in each equation."""
-        with self.setting(products_so_far=0):
-            results = super().evaluate(eqn, args)
-        if eqn.primitive.name in _REORDERING:
-            return list(map(_out_of_order, results))
-        return results
+        """The results of one equation, with their marks."""
+        name, place = eqn.primitive.name, (*self.context.place, id(eqn))
+        # A body that is repeated must not print or call back again.
+        is_muted = self.context.is_repeat and bool(eqn.effects)
+        if is_muted and name not in CONTROL_FLOW and not eqn.outvars:
+            return []
+        self._products_so_far[place] = 0
+        with self.within(place=place):
+            if name in CONTROL_FLOW and (is_muted or any(map(is_view, args))):
+                with contextlib.suppress(NoRule):
+                    results = CONTROL_FLOW[name](self, eqn, args)
+                    return list(map(marked, results, map(marks_of, results)))
+            args, after = self._marks_around(eqn, args)
+            before = list(map(marks_of, args))
+            with self.within(operand_marks=before, result_marks=after):
+                results = super().evaluate(eqn, list(map(unmarked, args)))
+        if name in _REORDERING:
+            results = list(map(_out_of_order, results))
+        pairs = zip(results, after, strict=True)
+        return [x if is_view(x) else marked(x, marks) for x, marks in pairs]
+
+    def marks_after(self, eqn: JaxprEqn, args: list) -> Any:
+        """Apply the operation's rule for marks."""
+        if eqn.primitive.name not in RULES:
+            raise NoRule
+        return RULES[eqn.primitive.name](eqn, args)
+
+    def looping(
+        self, step: Callable, carry: list, xs: list, length: int | None, args: list
+    ) -> tuple[Callable, list]:
+        """Note the loop in the context of its steps, and carry marks through it."""
+
+        def counted(carry: list, index: Any, layers: list) -> list:
+            with self.within(loops=(*self.context.loops, (length, index))):
+                return step(carry, index, layers)
+
+        if length == 0 or not has_marks(args):
+            return counted, carry
+        return marked_loop(counted, carry, xs, self._rehearse, self.context.shards)
+
+    def branching(self, branches: list[Callable], args: list) -> list[Callable]:
+        """Carry marks through a `cond`."""
+        if not has_marks(args):
+            return branches
+        return marked_branches(branches, args, self._rehearse, self.context.shards)
+
+    def sharding(self, body: Callable, settings: dict) -> Callable:
+        """Note a `shard_map` in the context of its body, and carry marks through it."""
+        mesh = settings["mesh"]
+        axes = {a: mesh.shape[a] for a in sorted(settings["newly_manual_axes"])}
+
+        def on_shards(args: list) -> list:
+            shards, checks = {**self.context.shards, **axes}, settings["check_vma"]
+            with self.within(shards=shards, tracks_variance=checks, layer_marks=None):
+                return marked_shards(body, args, axes, settings["out_specs"])
+
+        return on_shards
 
     def dot(self, x: Array, W: Watched, axes: Contraction, site: Site) -> Array:
         """The product, with the axes (*batch, *samples, *outputs)."""
@@ -189,7 +289,8 @@ class Watcher(PaddingFollower):
         features = list(range(len(samples), len(samples) + len(free)))
         places = dict(zip(axes.W_batch, range(len(samples)), strict=False))
         places |= dict(zip(free, features, strict=True))
-        before = after = next((m for m in self.operand_marks if m is not None), None)
+        known = (marks for marks in self.context.operand_marks if marks is not None)
+        before = after = next(known, None)
         if before is not None:
             before = pooled(before, axes.x_summed)
             shape = [before.shape[i] for i in samples] + [1] * len(free)
@@ -212,9 +313,9 @@ class Watcher(PaddingFollower):
 
         def multiply(x: Array, W: Watched) -> Side:
             y = lax.conv_general_dilated(x, W.form(), **settings)
-            return Side(y, {out: written}, [written], self.result_marks[0])
+            return Side(y, {out: written}, [written], self.context.result_marks[0])
 
-        inputs = Side(x, {summed[0]: read}, [read], self.operand_marks[0])
+        inputs = Side(x, {summed[0]: read}, [read], self.context.operand_marks[0])
         return self._show(W, W.use(summed, [out], "convolution"), inputs, multiply)
 
     def ragged_dot(self, x: Array, W: Watched, sizes: Array, site: Site) -> Array:
@@ -230,9 +331,7 @@ class Watcher(PaddingFollower):
             )
             is_grouped = (groups < len(sizes))[:, None]  # the other rows give zero
             marks = spread(REAL if marks is None else marks, is_grouped.shape)
-            W = _out_of_order(W).scaled(
-                lambda values: values[:1]
-            )  # never copied by row
+            W = _out_of_order(W).scaled(lambda x: x[:1])  # never copied by row
             found = W.selected(0, len(x), lambda part: part.at[groups].get(mode="clip"))
             return found, jnp.where(is_grouped, marks, PADDING)
 
@@ -241,13 +340,13 @@ class Watcher(PaddingFollower):
             y = placed(product, PartitionSpec(*site.split), x, matrices.form(), sizes)
             return Side(y, {0: 0, 2: 1}, [1], marks)
 
-        rows, marks = replicated(by_row, W, sizes, self.result_marks[0])
+        rows, marks = replicated(by_row, W, sizes, self.context.result_marks[0])
         inputs = Side(x, {0: 0, 1: 1}, [1], marks)
         return self._show(rows, W.use([1], [2], "dot"), inputs, multiply)
 
     def gather(self, eqn: JaxprEqn, table: Any, indices: Array) -> Any:
         """Fixed indices may only reorder a weight, so what follows must decide."""
-        _, (_, sources) = self.program.operands[self.place]
+        _, (_, sources) = self.program.operands[self.context.place]
         if isinstance(table, Watched) and is_lookup(eqn) and not sources.is_data:
             try:
                 found = rearranged(eqn, [table, indices])
@@ -260,14 +359,15 @@ class Watcher(PaddingFollower):
         """A lookup is a product with one-hot inputs."""
         if not is_lookup(eqn):
             return rows
-        return self._look_up(rows, found, _lookup(eqn, table), self.result_marks[0])
+        marks = self.context.result_marks[0]
+        return self._look_up(rows, found, _lookup(eqn, table), marks)
 
     def cost_of_forming(self, W: View) -> int:
         """Rows of a table are the data."""
         return 0 if getattr(W, "lookup", None) else math.prod(W.shape)
 
     def formed(self, values: Sequence, atoms: Sequence, eqn: JaxprEqn | None) -> list:
-        """Gathered rows that are needed as an array were a lookup after all."""
+        """Activations keep their marks, and gathered rows now count as a lookup."""
 
         def settled(x: Any) -> Any:
             if isinstance(x, Joined):
@@ -277,7 +377,28 @@ class Watcher(PaddingFollower):
                 return dataclasses.replace(x, parts=(rows, *x.parts[1:]), lookup=None)
             return x
 
-        return super().formed(list(map(settled, values)), atoms, eqn)
+        arrays = super().formed([settled(unmarked(x)) for x in values], atoms, eqn)
+        return list(map(marked, arrays, map(marks_of, values)))
+
+    def _marks_around(self, eqn: JaxprEqn, args: list) -> tuple[list, list]:
+        """The operands as a rule for marks takes them, and the marks of each result."""
+        if not has_marks(args):
+            return args, [None] * len(eqn.outvars)
+        here = jax.sharding.get_abstract_mesh()
+        args = [marked(x, on_mesh(here, marks_of(x))) for x in args]
+        if eqn.primitive.name in ("concatenate", "stack"):  # a view has no marks
+            args = self.formed(args, eqn.invars, eqn)
+        try:
+            found = replicated(lambda args: self.marks_after(eqn, args), args)
+        except NoRule:
+            self.lost[source_of(eqn)] = None
+            found = unsure_marks(eqn, args)
+        found = found if isinstance(found, list) else [found] * len(eqn.outvars)
+        return args, varying_over(self.context.shards, found)
+
+    def _rehearse(self, function: Callable, *args: Any) -> list:
+        with self.within(is_rehearsal=True, is_repeat=True):
+            return self.threaded(function)(self.state, *args)[1]
 
     def _look_up(self, rows: Array, W: Watched, use: Use | None, marks: Any) -> Array:
         features = W.axes_of(use.outputs) if use else []
@@ -294,9 +415,9 @@ class Watcher(PaddingFollower):
         return self._show(W, use, Side(chosen, axes, []), multiply)
 
     def _show(self, W: Watched, use: Use | None, inputs: Side, multiply: Any) -> Array:
-        if self.is_rehearsal:
+        if self.context.is_rehearsal:
             return multiply(inputs.array, W).array
-        self.products_so_far += 1
+        self._products_so_far[self.context.place] += 1
         if use is None or not jnp.issubdtype(inputs.array.dtype, jnp.inexact):
             self.overlook(W)
             return multiply(inputs.array, W).array

@@ -35,13 +35,19 @@ class Marked(View):
 
 
 def marked(x: Any, marks: Array | None) -> Any:
-    """An array with these marks, if there are any."""
+    """A value with these marks, or none, in place of any that it had."""
+    x = unmarked(x)
     return x if marks is None else Marked((x, marks), "", np.shape(x))
 
 
 def marks_of(x: Any) -> Any:
     """The marks of a value, or None."""
     return x.parts[1] if isinstance(x, Marked) else None
+
+
+def has_marks(values: Iterable) -> bool:
+    """Whether any of the values is marked."""
+    return any(isinstance(x, Marked) for x in values)
 
 
 def unmarked(x: Any) -> Any:

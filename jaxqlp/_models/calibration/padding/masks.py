@@ -19,7 +19,7 @@ from jax.extend.core import JaxprEqn
 
 from jaxqlp._base.dispatch import padded
 from jaxqlp._models.calibration.batches import Batch
-from jaxqlp._models.calibration.padding.following import runs_over_marks
+from jaxqlp._models.calibration.padding.control_flow import runs_over_marks
 from jaxqlp._models.calibration.padding.marks import (
     PADDING,
     REAL,
@@ -189,7 +189,7 @@ class _Trail(Watcher):
 
     def __init__(self, program: Program, positions: int) -> None:
         super().__init__(program)
-        self.positions, self.divisor, self.reaches_whole = positions, 1, False
+        self.positions, self.reaches_whole = positions, False
         self.meetings: dict[Place, tuple[int, list]] = {}
         self.weights: dict[str, None] = {}
 
@@ -222,16 +222,19 @@ class _Trail(Watcher):
 
     def see(self, W: Watched, use: Use, inputs: Side, multiply: Callable) -> Array:
         outputs = multiply(inputs.array, W)
+        is_reached = any(x is not None for x in self.context.operand_marks)
         for marks in (inputs.marks, outputs.marks):
-            if marks is not None and any(x is not None for x in self.operand_marks):
+            if marks is not None and is_reached:
                 self.weights[W.name] = None
-                self.reaches_whole |= marks.size * self.divisor >= self.positions
+                self.reaches_whole |= (
+                    marks.size * self.context.divisor >= self.positions
+                )
         return outputs.array
 
     def marks_after(self, eqn: JaxprEqn, args: list) -> Any:
-        if not self.is_rehearsal:
+        if not self.context.is_rehearsal:
             shapes = [getattr(x, "shape", None) for x in side_by_side(eqn, args)]
-            self.meetings[self.place] = self.divisor, shapes
+            self.meetings[self.context.place] = self.context.divisor, shapes
         if eqn.primitive.name == "dot_general":  # only the shapes of marks matter here
             return RULES["dot_general"](eqn, args, by_value=False)
         return super().marks_after(eqn, args)
@@ -257,7 +260,7 @@ class _Trail(Watcher):
 
     def _divided(self, function: Callable, count: int) -> Callable:
         def call(*args: Any) -> list:
-            with self.setting(divisor=self.divisor * count):
+            with self.within(divisor=self.context.divisor * count):
                 return function(*args)
 
         return call

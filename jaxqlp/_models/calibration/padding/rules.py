@@ -16,6 +16,7 @@ from jax.extend.core import JaxprEqn
 from jaxqlp._models.calibration.padding.marks import (
     NEUTRAL,
     PADDING,
+    UNSURE,
     Marked,
     as_ranks,
     combined,
@@ -62,6 +63,21 @@ def side_by_side(eqn: JaxprEqn, args: list) -> list:
     return [
         x if x is None or x.ndim else x.reshape([1] * ndim) for x in map(marks_of, args)
     ]
+
+
+def unsure_marks(eqn: JaxprEqn, args: list) -> list:
+    """For an operation with no rule.
+
+    They take the shape of an operand's marks if they can, so sure ones overrule them.
+    """
+    like = next(x for x in map(marks_of, args) if x is not None).shape
+
+    def unsure(result: Any) -> Array:
+        pairs = zip(like, result.shape, strict=False)
+        fits = len(like) == result.ndim and all(size in (1, n) for size, n in pairs)
+        return jnp.full(like if fits else [1] * result.ndim, UNSURE)
+
+    return [unsure(var.aval) for var in eqn.outvars]
 
 
 def _shape(eqn: JaxprEqn) -> tuple[int, ...]:
