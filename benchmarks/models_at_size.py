@@ -139,7 +139,7 @@ def _plan(devices: int) -> tuple[int, ...]:
     from jaxqlp._models.calibration.batches import Batch
     from jaxqlp._models.calibration.calibrator import Calibrator
     from jaxqlp._models.calibration.program import Model
-    from jaxqlp._models.calibration.sums import Home
+    from jaxqlp._models.calibration.sums import StatisticsSharding
 
     mesh = jax.make_mesh((devices,), ("x",), axis_types=(AxisType.Auto,))
     by_rows, everywhere = (NamedSharding(mesh, PartitionSpec(*x)) for x in ("x", ""))
@@ -151,7 +151,7 @@ def _plan(devices: int) -> tuple[int, ...]:
         ),
     )
 
-    class Unallocated(Home):
+    class Unallocated(StatisticsSharding):
         def zeros(self, shape: tuple, dtype: Any) -> Any:
             return jax.ShapeDtypeStruct(shape, dtype, sharding=self._for(shape))
 

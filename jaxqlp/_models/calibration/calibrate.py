@@ -134,7 +134,7 @@ def _weight_uses(calibrator: Calibrator) -> dict[str, WeightUse]:
             ),
             plan.shape,
             *plan.use[:2],
-            plan.near,
+            plan.gram_axes,
             plan.use.operation,
         )
         for name, plan in calibrator.plans.items()

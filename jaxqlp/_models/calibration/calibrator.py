@@ -15,7 +15,7 @@ from jaxqlp._models.calibration.pieces.tapes import lay_tapes
 from jaxqlp._models.calibration.plan import Plan
 from jaxqlp._models.calibration.program import Model, Program
 from jaxqlp._models.calibration.step import Step
-from jaxqlp._models.calibration.sums import Home, Key, Sums
+from jaxqlp._models.calibration.sums import Key, StatisticsSharding, Sums
 from jaxqlp._models.calibration.survey import Survey, multiplied_paths, survey
 from jaxqlp._models.frameworks.bases import base_identity, bases_of, equals_its_base
 
@@ -57,7 +57,7 @@ class Calibrator:
             self.sums, self.model.arrays, self.bases, batch.arrays, np.uint32(number)
         )
 
-    def planned(self, batch: Batch, home: Home | None = None) -> Step:
+    def planned(self, batch: Batch, sharding: StatisticsSharding | None = None) -> Step:
         """Trace the model for this kind of batch, and make room for its statistics."""
         model, arrays = self.model, self.model.arrays
         program = Program.of(model, arrays, batch)
@@ -70,7 +70,7 @@ class Calibrator:
         if self.base is not None:
             if (untied := self._untied(names, found)).names(program) != names:
                 self.model = untied
-                return self.planned(batch, home)
+                return self.planned(batch, sharding)
             found = self._differing(found)
         names = {path: name for path, name in names.items() if name in found.uses}
         self.names |= names
@@ -81,8 +81,8 @@ class Calibrator:
         self.report.notices += notices.of_survey(
             found, self.plans, multiplied_paths(program), arrays, apart
         )
-        home = home or Home.of([*arrays.values(), *batch.arrays])
-        self._make_room(found, home)
+        sharding = sharding or StatisticsSharding.of([*arrays.values(), *batch.arrays])
+        self._make_room(found, sharding)
         template = batch._replace(arrays=())
         return Step(
             program,
@@ -92,7 +92,7 @@ class Calibrator:
             self.plans,
             tapes,
             self.loss,
-            home,
+            sharding,
             self.report,
         )
 
@@ -124,10 +124,10 @@ class Calibrator:
             products={i: x for i, x in found.products.items() if x.name in self.bases},
         )
 
-    def _make_room(self, found: Survey, home: Home) -> None:
+    def _make_room(self, found: Survey, sharding: StatisticsSharding) -> None:
         """Zeros for the statistics that are new, and copies of any that now diverge."""
         if not self._steps:
-            self.sums = Sums({}, {}, {}, {}, home.zeros((), bool))
+            self.sums = Sums({}, {}, {}, {}, sharding.zeros((), bool))
         activations, gradients, unsure, apart, _ = self.sums
         origins = {key: () for key in self.sources} | _origins(found, self.plans)
 
@@ -139,16 +139,16 @@ class Calibrator:
         for group in group_by(origins, kind):
             first, old = group[0], self.sources.get(group[0])
             if old is None:
-                activations[first] = home.totals(self.plans[first[0]])
+                activations[first] = sharding.totals(self.plans[first[0]])
             elif old != first:
                 activations[first] = jax.tree.map(jnp.copy, activations[old])
             self.sources |= dict.fromkeys(group, first)
         for key in origins.keys() - gradients.keys() if self.report.is_backward else ():
-            gradients[key] = home.totals(self.plans[key[0]])
+            gradients[key] = sharding.totals(self.plans[key[0]])
         for name in self.plans.keys() - apart.keys():
-            apart[name] = home.zeros((), "int32")
+            apart[name] = sharding.zeros((), "int32")
             if self.mask is not None:
-                unsure[name] = home.zeros((), "float32")
+                unsure[name] = sharding.zeros((), "float32")
 
 
 def _origins(found: Survey, plans: dict[str, Plan]) -> dict[Key, Hashable]:

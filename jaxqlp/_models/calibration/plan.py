@@ -21,8 +21,8 @@ class Plan(NamedTuple):
     shape: tuple[int, ...]
     dtype: Any  # of the statistics
     use: Use  # the one that decides the axes
-    near: tuple[int, ...]  # the axes that the Gram matrices are over
-    far: tuple[int, ...]  # the other side of the matrix
+    gram_axes: tuple[int, ...]  # the axes that the Gram matrices are over
+    other_axes: tuple[int, ...]  # the other side of the matrix
 
     @classmethod
     def of(cls, W: Any, uses: Sequence[Use]) -> "Plan":
@@ -31,25 +31,24 @@ class Plan(NamedTuple):
         A lookup or a convolution goes first, since only its outputs can be recorded.
         """
         use = next((use for use in uses if use.operation != "dot"), uses[0])
-        plan = cls(
-            W.shape, common_dtype(W.dtype), use, near=use.outputs, far=use.inputs
-        )
+        plan = cls(W.shape, common_dtype(W.dtype), use, use.outputs, use.inputs)
         if use.operation == "dot" and plan.size(use.inputs) < plan.size(use.outputs):
-            return plan._replace(near=use.inputs, far=use.outputs)
+            return plan._replace(gram_axes=use.inputs, other_axes=use.outputs)
         return plan
 
     @property
     def stack(self) -> tuple[int, ...]:
         """The axes that count layers."""
-        return tuple(i for i in range(len(self.shape)) if i not in self.near + self.far)
+        matrix = self.gram_axes + self.other_axes
+        return tuple(i for i in range(len(self.shape)) if i not in matrix)
 
     def size(self, axes: Sequence[int]) -> int:
         """The number of entries along these axes together."""
         return math.prod(self.shape[i] for i in axes)
 
     def side_of(self, use: Use) -> str | None:
-        """Whether `near` are this use's inputs or outputs, if they are either."""
-        if (use.inputs, use.outputs) == (self.far, self.near):
+        """Whether `gram_axes` are this use's inputs or outputs, if they are either."""
+        if (use.inputs, use.outputs) == (self.other_axes, self.gram_axes):
             return "outputs"
-        is_transposed = (use.inputs, use.outputs) == (self.near, self.far)
+        is_transposed = (use.inputs, use.outputs) == (self.gram_axes, self.other_axes)
         return "inputs" if is_transposed and use.operation == "dot" else None

@@ -40,7 +40,7 @@ from jaxqlp._models.calibration.pieces.tapes import Tape, write_cover, write_pie
 from jaxqlp._models.calibration.plan import Plan, Use
 from jaxqlp._models.calibration.program import Program
 from jaxqlp._models.calibration.watching import Context, Side, Watched, Watcher
-from jaxqlp._models.parameters.placement import in_place, on_mesh, replicated
+from jaxqlp._models.parameters.placement import on_mesh, replicated, sharded_like
 from jaxqlp._models.tracing.interpreter import bind, form
 from jaxqlp._models.tracing.views import is_view
 
@@ -119,8 +119,8 @@ class Recorder(Watcher):
         """The side's array, whose gradient will be recorded too."""
         plan, z = self.plans[W.name], side.array
         tape, first_slot = self.slots.get(self.product_id, (None, None))
-        is_near = role == plan.side_of(use)
-        if not is_near and tape is None:
+        is_gram_side = role == plan.side_of(use)
+        if not is_gram_side and tape is None:
             return z
         reader = Reader(Layout.of(W, use, side), role, W.is_conjugated, plan.dtype)
         places = self._places(W, use, reader, side, first_slot)
@@ -129,10 +129,10 @@ class Recorder(Watcher):
         if tape is None:
             key, write = (W.name, role), _add_to_totals
         else:
-            key, write = tape, partial(write_piece, is_near)
+            key, write = tape, partial(write_piece, is_gram_side)
             covers = partial(write_cover, plan, use, role, piece_axes(W, use, side))
             self._update(key, covers, W, places)
-        if is_near and (W.name, "unsure") in self.state[0]:
+        if is_gram_side and (W.name, "unsure") in self.state[0]:
             self._update((W.name, "unsure"), _count_unsure, places)
         if key in self.state[0]:  # or else another layer has the same inputs
             self._update(
@@ -151,7 +151,7 @@ class Recorder(Watcher):
 
     def _update(self, key: Hashable, function: Callable, *args: Any) -> None:
         sums, sinks = self.state
-        new = in_place(function, _here(sums[key]), *args)
+        new = sharded_like(function, _here(sums[key]), *args)
         self.state = sums | {key: _typed_as(sums[key], new)}, sinks
 
     def _places(
@@ -215,7 +215,7 @@ def _count_unsure(count: Array, places: Places) -> Array:
 def _on_shares(
     axes: tuple, write: Callable, sink: Any, share: Array, places: Places
 ) -> Any:
-    return in_place(write, sink, lax.psum(share, axes) if axes else share, places)
+    return sharded_like(write, sink, lax.psum(share, axes) if axes else share, places)
 
 
 def _here(tree: Any) -> Any:

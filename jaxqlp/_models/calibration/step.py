@@ -20,9 +20,9 @@ from jaxqlp._models.calibration.plan import Plan
 from jaxqlp._models.calibration.probes import loss_gradient, random_signs
 from jaxqlp._models.calibration.program import Program
 from jaxqlp._models.calibration.recorder import Recorder
-from jaxqlp._models.calibration.sums import Home, Sums
+from jaxqlp._models.calibration.sums import StatisticsSharding, Sums
 from jaxqlp._models.frameworks.bases import difference
-from jaxqlp._models.parameters.placement import in_place
+from jaxqlp._models.parameters.placement import sharded_like
 
 # Most missing derivatives raise NotImplementedError. Only JAX's words tell the rest
 # from the errors of a faulty rule.
@@ -54,7 +54,7 @@ class Step:
     plans: dict[str, Plan]
     tapes: list[Tape]
     loss: Callable | None
-    home: Home
+    sharding: StatisticsSharding
     report: notices.Report
 
     def run(
@@ -63,7 +63,9 @@ class Step:
         """The sums with this batch added. To be compiled, with `sums` donated."""
         eqns = (eqn for eqn, _ in self.program.operands.values())
         if any(eqn.primitive.name == "shard_map" for eqn in eqns):
-            sums = self.home.kept(sums, is_split=False)  # each shard adds to all rows
+            sums = self.sharding.kept(
+                sums, is_split=False
+            )  # each shard adds to all rows
         batch = self.template._replace(arrays=data)
         forward = partial(self._forward, sums, arrays, bases, batch)
         failure = None
@@ -148,7 +150,7 @@ class Step:
                 totals, is_apart = joined(side, first, second, old[0])
                 return totals, old[1] + is_apart.astype(old[1].dtype)
 
-            totals, apart[tape.name] = in_place(
+            totals, apart[tape.name] = sharded_like(
                 join,
                 ([each[key] for each in passes], apart[tape.name]),
                 activations[tape.key],
@@ -156,7 +158,7 @@ class Step:
             )
             for each, total in zip(passes, totals, strict=True):
                 each[key] = total
-        return self.home.kept(
+        return self.sharding.kept(
             Sums(
                 {key: activations[key] for key in old.activations},
                 {key: gradients.get(key, x) for key, x in old.gradients.items()},

@@ -25,13 +25,13 @@ class Sums(NamedTuple):
     has_gradient: Array  # whether a loss had one, beyond rounding noise
 
 
-class Home(NamedTuple):
+class StatisticsSharding(NamedTuple):
     """Where the model runs: on a mesh, on one chosen device, or by default."""
 
     sharding: Any
 
     @classmethod
-    def of(cls, arrays: Iterable) -> "Home":
+    def of(cls, arrays: Iterable) -> "StatisticsSharding":
         """The place of these arrays."""
         known = [x for x in arrays if isinstance(x, Array) and not is_traced(x)]
         for sharding in filter(None, map(mesh_sharding, known)):
@@ -45,7 +45,7 @@ class Home(NamedTuple):
 
     def totals(self, plan: Plan) -> Totals:
         """Before any sample."""
-        layers, width = plan.size(plan.stack), plan.size(plan.near)
+        layers, width = plan.size(plan.stack), plan.size(plan.gram_axes)
         gram = self.zeros((layers, width, width), plan.dtype)
         return Totals(gram, self.zeros((layers,), "float32"))
 

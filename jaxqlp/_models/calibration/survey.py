@@ -29,7 +29,7 @@ class Product(NamedTuple):
     layouts: dict[str, Layout]  # of its "inputs" and "outputs"
     dtype: Any  # of its data
     share: float  # of a matrix's entries in each piece that it takes
-    runs: int | None  # over all turns and devices; None inside a `while_loop`
+    runs: int | None  # over all steps and devices; None inside a `while_loop`
     origin: Hashable  # equal for products with equal statistics of their inputs
 
 

@@ -33,7 +33,7 @@ def replicated(function: Callable, *args: Any) -> Any:
     return placed(function, PartitionSpec(), *args)
 
 
-def in_place(function: Callable, old: Any, *args: Any) -> Any:
+def sharded_like(function: Callable, old: Any, *args: Any) -> Any:
     """`function(old, *args)`, whose result is split as `old` is."""
     specs = jax.tree.map(lambda x: PartitionSpec(*spec_of(x)), old)
     return placed(function, specs, old, *args)

@@ -17,7 +17,7 @@ from jaxqlp._models.tracing.views import NoRule, View, pytree
 
 @pytree
 @dataclasses.dataclass(frozen=True, eq=False)
-class Narrow(View):
+class QuantizedView(View):
     """Values that are widened only where they are used.
 
     The parts are a gain in the wide dtype and the values. For quantised ones there
@@ -28,7 +28,7 @@ class Narrow(View):
     levels: tuple[float, ...] | None = None  # a table that the values index
 
     @classmethod
-    def of(cls, values: Array, dtype: Any) -> "Narrow":
+    def of(cls, values: Array, dtype: Any) -> "QuantizedView":
         """The view of a floating-point array."""
         return cls((jnp.ones([1] * values.ndim, dtype), values), "", values.shape)
 
@@ -62,7 +62,7 @@ class Narrow(View):
         try:
             return super().reshape(shape)
         except NoRule:
-            return View.reshape(Narrow.of(self.form(), self.dtype), shape)
+            return View.reshape(QuantizedView.of(self.form(), self.dtype), shape)
 
     def dot(self, x: Array, batch: int, summed: int, how: Arithmetic) -> Array:
         """(*batch, *samples, *summed) times (*batch, *summed, *outputs)."""
@@ -82,7 +82,7 @@ class Narrow(View):
 
     def _product(self, multiply: Callable, x: Array, how: Arithmetic) -> Array:
         @jax.checkpoint  # or a backward pass would keep every weight at full width
-        def product(x: Array, W: Narrow) -> Array:
+        def product(x: Array, W: QuantizedView) -> Array:
             return multiply(
                 x, W.form(), precision=how.precision, preferred_element_type=how.dtype
             )
@@ -96,8 +96,8 @@ def widening_by_layer(args: list) -> contextlib.AbstractContextManager:
     To slice int4, float8 or bfloat16, XLA on a CPU converts the whole array. That fuses
     with the slice unless it is first hoisted out of the loop, which this hint forbids.
     """
-    leaves = jax.tree.leaves(args, lambda x: isinstance(x, Narrow))
-    if any(isinstance(x, Narrow) and x.ndim > 2 for x in leaves):
+    leaves = jax.tree.leaves(args, lambda x: isinstance(x, QuantizedView))
+    if any(isinstance(x, QuantizedView) and x.ndim > 2 for x in leaves):
         return set_xla_metadata(_xla_disable_loop_instr_hoisting="true")
     return contextlib.nullcontext()
 

@@ -98,8 +98,8 @@ def _scan(walker: Any, eqn: JaxprEqn, args: list) -> list:
     carry = walker.formed(args[start:stop], eqn.invars[start:stop], eqn)
     step, carry = walker.looping(step, carry, xs, length, args)
 
-    def body(both: tuple, turn: tuple) -> tuple:
-        index, slices = turn
+    def body(both: tuple, scanned: tuple) -> tuple:
+        index, slices = scanned
         state, results = walker.threaded(step)(*both, index, layers_of(slices))
         return (state, results[:carried]), results[carried:]
 
@@ -116,7 +116,7 @@ def _scan(walker: Any, eqn: JaxprEqn, args: list) -> list:
 
 
 def layered(xs: list) -> tuple[list, Callable[[list], list]]:
-    """What to scan over, and a function from its slices to the values of one turn."""
+    """What to scan over, and a function from its slices to the values of one step."""
     pairs = [x.layers() if is_view(x) else (x, lambda x: x) for x in xs]
     return [stack for stack, _ in pairs], lambda slices: [
         layer(x) for (_, layer), x in zip(pairs, slices, strict=True)

@@ -11,7 +11,8 @@ from jax.sharding import PartitionSpec
 
 from jaxqlp._base.dispatch import spec_of
 from jaxqlp._models.parameters.placement import placed
-from jaxqlp._models.tracing.bases import Narrow, Sum
+from jaxqlp._models.tracing.bases import QuantizedView
+from jaxqlp._models.tracing.bases import Sum
 from jaxqlp._models.weights.factored_weight import Factored, factor_specs, general
 from jaxqlp._models.weights.quantized import Quantized
 from jaxqlp._models.weights.schema import Part, Schema
@@ -92,7 +93,7 @@ class CorrectedWeight(StandIn):
             base = self.base.astype(correction.dtype)._view(name)
         else:
             values = lax.stop_gradient(jnp.asarray(self.base))
-            base = Narrow.of(values, correction.dtype)
+            base = QuantizedView.of(values, correction.dtype)
         return Sum((base, correction), name, self.shape)
 
     def _parts_agree(self) -> bool:

@@ -12,7 +12,7 @@ from jax.sharding import PartitionSpec
 
 from jaxqlp._base.dispatch import spec_of
 from jaxqlp._models.parameters.placement import placed
-from jaxqlp._models.tracing.bases import Narrow
+from jaxqlp._models.tracing.bases import QuantizedView
 from jaxqlp._models.weights.schema import Part, Schema, Static
 from jaxqlp._models.weights.stand_in import StandIn
 
@@ -121,7 +121,7 @@ class Quantized(StandIn):
     def _group(self) -> tuple[int, ...]:
         return (1,) * (self.ndim - len(self.group)) + self.group
 
-    def _view(self, name: str) -> Narrow:
+    def _view(self, name: str) -> QuantizedView:
         W = lax.stop_gradient(self)
         grouped = [i for i, size in enumerate(self._group) if size > 1]
         ones = [1] * self.ndim
@@ -144,7 +144,7 @@ class Quantized(StandIn):
         )
         gain = jnp.ones(ones) if W.divisor is None else 1 / W.divisor
         parts = gain.astype(self.dtype), jnp.asarray(W.values), groups, *tables
-        return Narrow(parts, name, self.shape, self.levels)
+        return QuantizedView(parts, name, self.shape, self.levels)
 
     def _parts_agree(self) -> bool:
         def spreads(x: Any, shape: tuple) -> bool:

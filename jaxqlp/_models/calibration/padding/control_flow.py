@@ -95,7 +95,7 @@ def marked_shards(body: Callable, args: list, axes: Iterable, out_specs: Any) ->
 
 
 def runs_over_marks(xs: list) -> bool:
-    """Whether the turns of a scan are positions that a mask tells apart."""
+    """Whether the steps of a scan are positions that a mask tells apart."""
     return any(x is not None and len(x) > 1 for x in map(marks_of, xs))
 
 

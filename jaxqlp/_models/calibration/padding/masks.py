@@ -182,7 +182,7 @@ class _Trail(Watcher):
 
     Attributes:
         meetings: for each operation that pairs entries, the shapes of its operands'
-            marks, after the number of turns and devices that they are divided among.
+            marks, after the number of steps and devices that they are divided among.
         weights: those that it reaches.
         reaches_whole: whether any of them sees its positions one by one.
     """

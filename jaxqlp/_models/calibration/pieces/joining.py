@@ -31,8 +31,8 @@ def joined(
         """The results of pieces add up. Of their equal operands, one counts."""
         width = total.gram.shape[-1]
 
-        def step(carry: tuple, turn: tuple) -> tuple:
-            (total, Z), (i, is_last) = carry, turn
+        def step(carry: tuple, slot: tuple) -> tuple:
+            (total, Z), (i, is_last) = carry, slot
             columns = (forward["columns"][i] - 1) % (width + 1)  # zero stands for none
             piece = at_full_width(values[i], columns, width, is_result)
             Z += piece if is_result else jnp.where(is_copy[i], 0, piece)

@@ -99,7 +99,7 @@ def lay_tapes(
 
 
 def write_piece(
-    is_near: bool,
+    is_gram_side: bool,
     reader: Reader,
     is_gradient: bool,
     tape: dict,
@@ -109,9 +109,9 @@ def write_piece(
     rows, entries = reader.rows(z, places, is_gradient), {}
     if reader.role == ("outputs" if is_gradient else "inputs"):
         entries["fingerprints"] = _fingerprints(rows)
-    if is_near:
+    if is_gram_side:
         entries["values"] = rows.values
-    if is_near and not is_gradient:
+    if is_gram_side and not is_gradient:
         entries["layers"] = jnp.where(places.is_counted, rows.layers, 0)
         entries["columns"] = jnp.where(places.is_counted, rows.columns + 1, 0)
     return _written(tape, places.slot, **entries)
