@@ -14,7 +14,7 @@ from jaxqlp._models.parameters.selection import path_name
 
 
 class Batch(NamedTuple):
-    """Its arrays with their paths, and all that is needed to put it together again."""
+    """A batch's arrays with their paths, and all that is needed to rebuild it."""
 
     arrays: Sequence
     paths: tuple[str, ...]
@@ -23,7 +23,7 @@ class Batch(NamedTuple):
 
     @classmethod
     def of(cls, batch: Any) -> "Batch":
-        """Mappings and dataclasses count as containers, known to JAX or not."""
+        """Flatten a batch, with its mappings and dataclasses, known to JAX or not."""
         pairs, structure = jax.tree.flatten_with_path(_opened(batch))
         leaves = [(path_name(path), _leaf(path_name(path), x)) for path, x in pairs]
         return cls(

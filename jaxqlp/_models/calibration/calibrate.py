@@ -110,7 +110,7 @@ def _check_arguments(
 
 def _weight_uses(calibrator: Calibrator) -> dict[str, WeightUse]:
     def unstacked(sums: dict) -> dict:
-        """With the weight's own stack axes, and one at a time to save memory."""
+        """Sums with their weights' stack axes, made one at a time to save memory."""
         results = {}
         for key in list(sums):
             plan = calibrator.plans[key[0]]
@@ -184,7 +184,7 @@ def _check_finite(calibrator: Calibrator, batch: int) -> None:
 
 
 def _findings(calibrator: Calibrator) -> Iterator[str]:
-    """What only the values could show."""
+    """The warnings that depend on the computed sums."""
     sums, report = calibrator.sums, calibrator.report
     counts = jax.device_get({key: x.samples for key, x in sums.activations.items()})
     reached = {

@@ -109,7 +109,7 @@ class Calibrator:
         return model._replace(owners=model.owners | owners)
 
     def _differing(self, found: Survey) -> Survey:
-        """Without the weights that equal their bases, which need no correction."""
+        """The survey without weights that equal their bases, and need no correction."""
         arrays = self.model.arrays
         new = {name: arrays[name] for name in found.uses if name not in self.bases}
         self.bases |= {

@@ -31,7 +31,7 @@ class Layout(NamedTuple):
 
     @classmethod
     def of(cls, W: Watched, use: Use, side: Side) -> "Layout":
-        """For one side of a product with W."""
+        """The layout of one side of a product with W."""
         matrix, cut = use.inputs + use.outputs, piece_axes(W, use, side)
         stack = [i for i in range(len(W.coordinates)) if i not in matrix]
         pieces = [side.axes[i] for i in cut]

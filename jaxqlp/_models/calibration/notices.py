@@ -21,7 +21,7 @@ STATIONARY_LOSS = (
 
 
 class Report:
-    """What has come up so far.
+    """What a calibration has found that the user should know.
 
     Attributes:
         is_backward: whether gradients are recorded. It is cleared if they cannot be.
@@ -51,7 +51,7 @@ def of_survey(
     arrays: dict,
     apart: list[str],
 ) -> Iterator[str]:
-    """All that is known before anything is computed."""
+    """The warnings that a survey calls for, before anything is computed."""
     missed = {
         path: reason
         for path, reason in found.left_dense.items()
@@ -88,7 +88,7 @@ def of_survey(
 
 
 def counted_apart(names: Iterable[str], cause: str) -> str:
-    """For pieces that could not be joined."""
+    """The warning for pieces that could not be joined."""
     return (
         f"The model multiplies by {some(names)} in pieces that could not be shown to "
         f"be one product: {cause}. Each piece's samples are counted alone, which may "
@@ -97,7 +97,7 @@ def counted_apart(names: Iterable[str], cause: str) -> str:
 
 
 def unsure_padding(names: Iterable[str], lost: Collection[str]) -> str:
-    """For samples that are neither real nor padding."""
+    """The warning for samples that are neither real nor padding."""
     cause = "the model mixes real positions with padded ones"
     if lost:
         cause = f"padding cannot be followed through {some(lost)}"
@@ -105,7 +105,7 @@ def unsure_padding(names: Iterable[str], lost: Collection[str]) -> str:
 
 
 def matched_by_shape(shape: tuple, names: Collection[str]) -> str:
-    """For a mask that fits no input. One that fits no layer either is an error."""
+    """The warning for a mask that fits no input. Raises if it fits no layer either."""
     if not names:
         raise ValueError(
             f"mask returned the shape {shape}, which fits the samples of no layer. It "
@@ -119,7 +119,7 @@ def matched_by_shape(shape: tuple, names: Collection[str]) -> str:
 
 
 def no_samples(names: Iterable[str]) -> str:
-    """For weights that the batches never reached."""
+    """The warning for weights that the batches never reached."""
     return (
         f"No sample reached {some(names)}, so only their own entries can guide their "
         "compression. Add batches that use them, or leave them out with where."
@@ -127,7 +127,7 @@ def no_samples(names: Iterable[str]) -> str:
 
 
 def no_products(model: Model, left_dense: dict[str, str]) -> str:
-    """For a model with nothing to calibrate."""
+    """The error's message for a model with nothing to calibrate."""
     if model.compressed:
         return compressed_already(model.compressed)
     return (

@@ -20,13 +20,13 @@ class Plan(NamedTuple):
 
     shape: tuple[int, ...]
     dtype: Any  # of the statistics
-    use: Use  # the one that decides the axes
+    use: Use  # the use that decides the axes
     gram_axes: tuple[int, ...]  # the axes that the Gram matrices are over
     other_axes: tuple[int, ...]  # the other side of the matrix
 
     @classmethod
     def of(cls, W: Any, uses: Sequence[Use]) -> "Plan":
-        """The narrower side, so that a vocabulary never sizes a Gram matrix.
+        """Put the Gram matrix on W's narrower side, so no vocabulary sizes it.
 
         A lookup or a convolution goes first, since only its outputs can be recorded.
         """

@@ -62,7 +62,7 @@ class Model(NamedTuple):
 
 
 class Program(NamedTuple):
-    """Its inputs are the parameters' arrays, and then the batch's."""
+    """A traced model. Its inputs are the parameters' arrays, and then the batch's."""
 
     jaxpr: Any
     rebuild: Callable[[Sequence], Any]  # the model's output, from the jaxpr's results

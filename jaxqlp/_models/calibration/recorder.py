@@ -46,7 +46,7 @@ from jaxqlp._models.tracing.views import is_view
 
 
 class Recorder(Watcher):
-    """Its state is `(sums, sinks)`, with no sinks if there is no backward pass.
+    """Adds each product's data to `state`: `(sums, sinks)`, with sinks for gradients.
 
     Both have `Totals` under (name, "inputs" or "outputs"), and the entries of a tape
     under its key. Sums count doubtful samples under (name, "unsure").
@@ -73,7 +73,7 @@ class Recorder(Watcher):
         }
 
     def see(self, W: Watched, use: Use, inputs: Side, multiply: Callable) -> Array:
-        """Record the near side, and for a piece what identifies it."""
+        """Record the side that has the Gram matrix, and both sides of a piece."""
         if self.plans[W.name].side_of(use) is None:
             return multiply(inputs.array, W).array
         if W.has_base:  # what is recorded is a second product, with the difference
@@ -84,7 +84,7 @@ class Recorder(Watcher):
         return self._record(W, use, "outputs", outputs)
 
     def custom_derivative(self, eqn: JaxprEqn, args: list) -> list:
-        """Earlier layers get the rule's gradient, and those inside get the body's."""
+        """Layers before the call get its custom gradient; those inside, the body's."""
         results = bind(eqn, list(map(form, map(unmarked, args), eqn.invars)))
         with self.within(is_repeat=True):
             inside = self.run_formed(eqn.params["call_jaxpr"], lax.stop_gradient(args))
@@ -98,7 +98,7 @@ class Recorder(Watcher):
         return list(map(marked, results, map(marks_of, inside)))
 
     def sharding(self, body: Callable, settings: dict) -> Callable:
-        """Each device starts from zero, and their sums are added at the end."""
+        """In a `shard_map`, each device sums from zero, and `psum` joins the sums."""
         body, axes = super().sharding(body, settings), settings["newly_manual_axes"]
 
         def on_shards(args: list) -> list:
@@ -116,7 +116,7 @@ class Recorder(Watcher):
         return on_shards
 
     def _record(self, W: Watched, use: Use, role: str, side: Side) -> Array:
-        """The side's array, whose gradient will be recorded too."""
+        """Record one side's array, and return it tapped to record its gradient."""
         plan, z = self.plans[W.name], side.array
         tape, first_slot = self.slots.get(self.product_id, (None, None))
         is_gram_side = role == plan.side_of(use)
@@ -242,7 +242,7 @@ _zero_with_derivative.defjvp(
 
 @partial(jax.custom_vjp, nondiff_argnums=(0,))
 def _tap(write: Callable, z: Array, sink: Any, places: Places) -> tuple[Array, Any]:
-    """z and the sink, whose derivative is written to from that of z."""
+    """The identity, whose backward pass writes z's cotangent into the sink's."""
     return z, sink
 
 

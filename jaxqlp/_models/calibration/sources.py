@@ -18,18 +18,18 @@ _TELL_DEVICES_APART = {"all_to_all", "axis_index", "ppermute", "reduce_scatter"}
 
 
 class Sources(NamedTuple):
-    """Of one value."""
+    """What one value depends on."""
 
     is_data: bool = False  # whether it depends on the batch
     weights: frozenset = frozenset()  # if not, the paths that it depends on
     mesh_axes: frozenset = frozenset()  # inside `shard_map`, those it differs along
 
     def varying(self, axes: Iterable) -> "Sources":
-        """With more mesh axes."""
+        """The sources of a value that differs along these mesh axes too."""
         return self._replace(mesh_axes=self.mesh_axes | {*axes})
 
     def constant(self, axes: Iterable) -> "Sources":
-        """With fewer mesh axes."""
+        """The sources of a value that no longer differs along these mesh axes."""
         return self._replace(mesh_axes=self.mesh_axes - {*axes})
 
 
@@ -37,7 +37,7 @@ Operands = dict[Place, tuple[JaxprEqn, list[Sources]]]
 
 
 def union(*sources: Sources) -> Sources:
-    """Those of a value that is computed from all of these."""
+    """The sources of a value that is computed from all of these."""
     is_data = any(x.is_data for x in sources)
     weights = frozenset().union(*(x.weights for x in sources if not is_data))
     return Sources(is_data, weights, frozenset().union(*(x.mesh_axes for x in sources)))
@@ -78,7 +78,7 @@ def _results(found: Operands, place: Place) -> list[Sources]:
     name, settings = eqn.primitive.name, eqn.params
 
     def call(jaxpr: Any, inputs: list, choice: Sources | None = None) -> list[Sources]:
-        """Whatever decides that a body runs is a source of all that it gives."""
+        """The sources of a body's results, including the `choice` that runs it."""
         choice = choice or Sources()
         inputs = [x.varying(choice.mesh_axes) for x in inputs]
         return [union(x, choice) for x in _follow(found, place, jaxpr, inputs)]

@@ -85,7 +85,7 @@ class Step:
     def _forward(
         self, sums: Sums, arrays: dict, bases: dict, batch: Batch, sinks: dict
     ) -> tuple[tuple, tuple]:
-        """The outputs and the sinks; and then all results, and the recorder's sums."""
+        """((inexact outputs, sinks), (all results, sums)), as `jax.vjp` takes them."""
         unsure = {(name, "unsure"): count for name, count in sums.unsure.items()}
         state = sums.activations | unsure | self._blank_tapes(0), sinks
         data, layer_marks = self.masking.apply(batch)

@@ -16,7 +16,7 @@ Key = tuple[str, str]  # a weight's name, and "inputs" or "outputs"
 
 
 class Sums(NamedTuple):
-    """Over the batches so far. Each batch adds to them in place."""
+    """The statistics of the batches so far. Each batch adds to them in place."""
 
     activations: dict[Key, Totals]
     gradients: dict[Key, Totals]
@@ -26,13 +26,13 @@ class Sums(NamedTuple):
 
 
 class StatisticsSharding(NamedTuple):
-    """Where the model runs: on a mesh, on one chosen device, or by default."""
+    """Where statistics are kept: on the model's mesh or device, or by default."""
 
     sharding: Any
 
     @classmethod
     def of(cls, arrays: Iterable) -> "StatisticsSharding":
-        """The place of these arrays."""
+        """The mesh of these arrays, or else the device that one is committed to."""
         known = [x for x in arrays if isinstance(x, Array) and not is_traced(x)]
         for sharding in filter(None, map(mesh_sharding, known)):
             return cls(NamedSharding(sharding.mesh, PartitionSpec()))
@@ -40,11 +40,11 @@ class StatisticsSharding(NamedTuple):
         return cls(next(chosen, None))
 
     def zeros(self, shape: tuple, dtype: Any) -> Array:
-        """Made in place."""
+        """Zeros, made directly on the statistics' devices."""
         return jnp.zeros(shape, dtype, device=self._for(shape))
 
     def totals(self, plan: Plan) -> Totals:
-        """Before any sample."""
+        """One weight's totals before any sample."""
         layers, width = plan.size(plan.stack), plan.size(plan.gram_axes)
         gram = self.zeros((layers, width, width), plan.dtype)
         return Totals(gram, self.zeros((layers,), "float32"))

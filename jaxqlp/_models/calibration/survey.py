@@ -34,7 +34,7 @@ class Product(NamedTuple):
 
 
 class Survey(NamedTuple):
-    """What was found. Only the weights in `uses` can be calibrated."""
+    """How a model uses its weights. Only those in `uses` can be calibrated."""
 
     products: dict[Hashable, Product]
     uses: dict[str, list[Use]]  # in the order in which the model meets the weights
@@ -51,8 +51,8 @@ def survey(
 ) -> Survey:
     """Follow the weights at some paths. Paths with one name hold one weight.
 
-    Unless they were asked for, stacked vectors do not count as tables: looking up each
-    expert's bias is no reason to factor them.
+    Unless `where` asked for them, stacked vectors do not count as tables: looking up
+    each expert's bias is no reason to factor them.
     """
     surveyor = _Surveyor(program, {name: arrays[name].shape for name in names.values()})
     jax.eval_shape(lambda *args: surveyor.watch(names, *args) and None, arrays, data)

@@ -73,7 +73,7 @@ class Watched(View):
     has_base: bool = False
     is_conjugated: bool = False
     is_in_order: bool = True  # whether no entry has been moved along an axis
-    lookup: Use | None = None  # what it is, should it meet no product
+    lookup: Use | None = None  # of gathered rows: their use, if they meet no product
 
     @classmethod
     def of(cls, name: str, W: Array, difference: Array | None) -> "Watched":
@@ -102,7 +102,7 @@ class Watched(View):
         return self.parts[2 : len(self.parts) - self.has_base]
 
     def form(self) -> Array:
-        """The first part."""
+        """The rearranged weight, as an array."""
         return jnp.broadcast_to(self.parts[0], self.shape)
 
     def widened(self, part: Array, shape: tuple[int, ...]) -> Array:
@@ -110,19 +110,19 @@ class Watched(View):
         return jnp.broadcast_to(part, shape)
 
     def scaled(self, function: Callable[[Array], Array]) -> Self:
-        """The gain too."""
+        """Scale the entries, the gain and any difference from a base."""
         parts = (*map(function, self.parts[:2]), *self.coordinates)
         if self.has_base:
             parts += (function(self.parts[-1]),)
         return dataclasses.replace(self, parts=parts)
 
     def conjugated(self) -> Self:
-        """Noted, since the statistics are those of the stored weight."""
+        """The conjugate, flagged so that statistics describe the stored weight."""
         flipped = dataclasses.replace(self, is_conjugated=not self.is_conjugated)
         return flipped.mapped(jnp.conj)
 
     def axes_of(self, stored: Sequence[int]) -> list[int]:
-        """Its axes along which these stored axes run."""
+        """The view's axes along which these axes of the stored weight run."""
         return sorted({i for axis in stored for i in self.span(self.coordinates[axis])})
 
     def position(self, stored: Sequence[int], shape: Sequence[int]) -> Array:
@@ -186,7 +186,7 @@ class Watcher(Interpreter):
         raise NotImplementedError
 
     def custom_derivative(self, eqn: JaxprEqn, args: list) -> list:
-        """Look inside."""
+        """Run the body of a function with a custom rule, to see its products."""
         return self.run_formed(eqn.params["call_jaxpr"], args)
 
     def overlook(self, W: Watched) -> None:
@@ -210,7 +210,7 @@ class Watcher(Interpreter):
 
     @property
     def product_id(self) -> Hashable:
-        """The same for this product in every run of the program."""
+        """A key for the current product, equal in every run of the program."""
         return self.context.place, self._products_so_far[self.context.place]
 
     @property
@@ -308,7 +308,7 @@ class Watcher(Interpreter):
         )
 
     def convolve(self, x: Array, W: Watched, settings: dict, site: Site) -> Array:
-        """Only the outputs are recorded, so no patches are needed."""
+        """A convolution. Only its outputs are recorded, so it needs no patches."""
         (_, read, *_), (out, *summed), (_, written, *_) = settings["dimension_numbers"]
 
         def multiply(x: Array, W: Watched) -> Side:
@@ -319,7 +319,7 @@ class Watcher(Interpreter):
         return self._show(W, W.use(summed, [out], "convolution"), inputs, multiply)
 
     def ragged_dot(self, x: Array, W: Watched, sizes: Array, site: Site) -> Array:
-        """Shown as if each row of x had gathered its own matrix."""
+        """`lax.ragged_dot`, shown as if each row of x had gathered its own matrix."""
 
         def product(x: Array, W: Array, sizes: Array) -> Array:
             return lax.ragged_dot(x, W, sizes, site.precision, site.dtype)
@@ -345,7 +345,7 @@ class Watcher(Interpreter):
         return self._show(rows, W.use([1], [2], "dot"), inputs, multiply)
 
     def gather(self, eqn: JaxprEqn, table: Any, indices: Array) -> Any:
-        """Fixed indices may only reorder a weight, so what follows must decide."""
+        """A gather at fixed indices stays a view: it may only reorder a weight."""
         _, (_, sources) = self.program.operands[self.context.place]
         if isinstance(table, Watched) and is_lookup(eqn) and not sources.is_data:
             try:
@@ -356,18 +356,18 @@ class Watcher(Interpreter):
         return super().gather(eqn, table, indices)
 
     def looked_up(self, rows: Array, found: Any, eqn: JaxprEqn, table: Any) -> Array:
-        """A lookup is a product with one-hot inputs."""
+        """Show a lookup to `see`, as a product with one-hot inputs."""
         if not is_lookup(eqn):
             return rows
         marks = self.context.result_marks[0]
         return self._look_up(rows, found, _lookup(eqn, table), marks)
 
     def cost_of_forming(self, W: View) -> int:
-        """Rows of a table are the data."""
+        """Zero for rows of a table, so that they play the data in a product."""
         return 0 if getattr(W, "lookup", None) else math.prod(W.shape)
 
     def formed(self, values: Sequence, atoms: Sequence, eqn: JaxprEqn | None) -> list:
-        """Activations keep their marks, and gathered rows now count as a lookup."""
+        """The values as marked arrays. Forming gathered rows makes them a lookup."""
 
         def settled(x: Any) -> Any:
             if isinstance(x, Joined):

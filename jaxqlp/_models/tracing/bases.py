@@ -18,7 +18,7 @@ from jaxqlp._models.tracing.views import NoRule, View, pytree
 @pytree
 @dataclasses.dataclass(frozen=True, eq=False)
 class QuantizedView(View):
-    """Values that are widened only where they are used.
+    """A weight in few bits, which is widened only where it is used.
 
     The parts are a gain in the wide dtype and the values. For quantised ones there
     follow each value's group, the groups' scales, and perhaps their zero points. The
@@ -33,7 +33,7 @@ class QuantizedView(View):
         return cls((jnp.ones([1] * values.ndim, dtype), values), "", values.shape)
 
     def form(self) -> Array:
-        """In at least single precision, and rounded once."""
+        """The wide array, computed in at least single precision and rounded once."""
         gain, values, *quantised = self.parts
         wide = self.dtype if self.dtype.itemsize >= 4 else jnp.float32
         if self.levels is not None:
@@ -46,19 +46,19 @@ class QuantizedView(View):
         return jnp.broadcast_to((W * gain.astype(wide)).astype(self.dtype), self.shape)
 
     def names(self) -> Iterator[str]:
-        """None, since it has no cheaper product to fall back from."""
+        """No paths: forming this view is its usual product, and not a fallback."""
         return iter(())
 
     def astype(self, dtype: Any) -> Self:
-        """Only the gain."""
+        """Cast only the gain, which sets the wide dtype."""
         return self.scaled(lambda gain: gain.astype(dtype))
 
     def conjugated(self) -> Self:
-        """Only the parts that are complex."""
+        """Conjugate the parts that are complex."""
         return self.mapped(lambda x: x.conj() if jnp.iscomplexobj(x) else x)
 
     def reshape(self, shape: Sequence[int]) -> Any:
-        """Widened first, if its groups would not survive."""
+        """Reshape, after widening if the groups of a scale would not survive."""
         try:
             return super().reshape(shape)
         except NoRule:
@@ -73,7 +73,7 @@ class QuantizedView(View):
         )
 
     def convolve(self, x: Array, how: Arithmetic, **settings: Any) -> Array:
-        """With the settings of `lax.conv_general_dilated`."""
+        """A convolution, with the settings of `lax.conv_general_dilated`."""
         return self._product(partial(lax.conv_general_dilated, **settings), x, how)
 
     def ragged_dot(self, x: Array, sizes: Array, how: Arithmetic) -> Array:
@@ -111,42 +111,42 @@ def _by_group(table: Array, groups: Array) -> Array:
 @pytree
 @dataclasses.dataclass(frozen=True, eq=False)
 class Sum(View):
-    """The parts are views of one shape, and every operation applies to each."""
+    """A sum of views of one shape, its terms. Every operation applies to each."""
 
     def form(self) -> Array:
         """The sum."""
         return self._added(lambda term: term.form())
 
     def mapped(self, function: Callable, shape: Sequence[int] | None = None) -> Self:
-        """The parts of each term."""
+        """Apply a function to the parts of each term."""
         return self._each(lambda term: term.mapped(function, shape))
 
     def astype(self, dtype: Any) -> Self:
-        """Each term."""
+        """Cast each term."""
         return self._each(lambda term: term.astype(dtype))
 
     def scaled(self, function: Callable[[Array], Array]) -> Self:
-        """Each term."""
+        """Scale each term."""
         return self._each(lambda term: term.scaled(function))
 
     def conjugated(self) -> Self:
-        """Each term."""
+        """Conjugate each term."""
         return self._each(lambda term: term.conjugated())
 
     def filled(self, is_kept: Array, value: float) -> Self:
-        """Each term, which suits zero and NaN."""
+        """Fill each term, which fills the sum if the value is zero or NaN."""
         return self._each(lambda term: term.filled(is_kept, value))
 
     def reshape(self, shape: Sequence[int]) -> Self:
-        """Each term."""
+        """Reshape each term."""
         return self._each(lambda term: term.reshape(shape))
 
     def for_indexing(self, axes: Sequence[int]) -> Self:
-        """Each term."""
+        """Prepare each term for indexing."""
         return self._each(lambda term: term.for_indexing(axes))
 
     def layers(self) -> tuple[list, Callable[[list], Any]]:
-        """Those of each term."""
+        """What to map over in each term, and how to make a sum of their slices."""
         stacks, makers = zip(*(term.layers() for term in self.parts), strict=True)
 
         def layer(slices: list) -> "Sum":

@@ -20,7 +20,7 @@ _ENTRY_BY_ENTRY = {
 
 
 def flops_of(jaxpr: Any, compiled: jax.stages.Compiled) -> float:
-    """On one device, if several share the work. A `while_loop` counts for one trip."""
+    """A program's flops on each device. A `while_loop` counts for one trip."""
     live, _ = dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))
     uncounted = _count(live, lambda scan: scan["length"]) - _count(live, _copies)
     shardings = jax.tree.leaves((compiled.input_shardings, compiled.output_shardings))

@@ -59,7 +59,7 @@ class Factors(View):
         return jnp.broadcast_to(aligned(*product, labels.out), self.shape)
 
     def filled(self, is_kept: Array, value: float) -> Self:
-        """A NaN in one factor must not reach the gradient of the other."""
+        """Fill entries, so that a NaN in one factor misses the other's gradient."""
         if value == 0:
             return super().filled(is_kept, value)
         if any({*self.span(is_kept)} - {*self.span(part)} for part in self.parts):
@@ -147,7 +147,7 @@ class Product(Factors):
     """The parts are two factors, each with the rank as its last axis."""
 
     def plain(self) -> "Product":
-        """Itself."""
+        """This view, which has two factors already."""
         return self
 
 
@@ -157,7 +157,7 @@ class Pivoted(Factors):
     """The parts are `left`, `slots` and X, for the columns `slots` of left [I X]."""
 
     def plain(self) -> Product:
-        """With the second factor written out, which takes r × n numbers."""
+        """The view as two factors. Writing out the second takes r × n numbers."""
         left, slots, X = self.parts
         rank = X.shape[-2]
         identity = jnp.broadcast_to(jnp.eye(rank, dtype=X.dtype), (*X.shape[:-1], rank))
@@ -166,7 +166,7 @@ class Pivoted(Factors):
         return Product((left, right[..., 0, :]), self.name, self.shape)
 
     def for_indexing(self, axes: Sequence[int]) -> View:
-        """Written out, if `slots` might no longer be a permutation."""
+        """The view as two factors, if indexing could repeat or drop `slots`."""
         _, slots, X = self.parts
         return self.plain() if {*axes} & {*self.span(slots)} - {*self.span(X)} else self
 

@@ -50,7 +50,7 @@ class Runner(Interpreter):
         return _at(site, type(W).ragged_dot, W, x, sizes)
 
     def custom_derivative(self, eqn: JaxprEqn, args: list) -> list:
-        """Values come from the factors. The rule was written for the dense weight."""
+        """Take values from the factors, and run the custom rule on formed weights."""
 
         @jax.custom_jvp
         def call(args: list) -> list:
@@ -73,7 +73,7 @@ class Runner(Interpreter):
         return call(args)
 
     def jitted(self, jaxpr: Any, args: list) -> list:
-        """Compiled once, as the model asked."""
+        """Call a jitted function of the model, compiling it only once."""
         if jaxpr not in _COMPILED:
             weak = weakref.ref(jaxpr)
             _COMPILED[jaxpr] = jax.jit(lambda args: Runner().run(weak(), args))
@@ -88,7 +88,7 @@ class Auditor(Runner):
         self.places: dict[str, list[str]] = {}
 
     def jitted(self, jaxpr: Any, args: list) -> list:
-        """Never from a cache, which would hide what happens inside."""
+        """Interpret a jitted function, since a cached call would hide its inside."""
         return self.run(jaxpr, args)
 
     def forming(self, W: View, eqn: JaxprEqn | None) -> None:

@@ -89,7 +89,7 @@ class View:
         return self.mapped(jnp.conj)
 
     def filled(self, is_kept: Array, value: float) -> Self:
-        """With zero or NaN in place of the entries that are not kept."""
+        """The view with zero or NaN in place of the entries that are not kept."""
         first, *rest = self.mapped(lambda part: part).parts
         return dataclasses.replace(self, parts=(kept(is_kept, first, value), *rest))
 
@@ -155,12 +155,12 @@ class Joined(View):
         return jnp.concatenate([formed(x) for x in self.parts], self.axis)
 
     def names(self) -> Iterator[str]:
-        """Those of every piece."""
+        """The paths of the weights in every piece."""
         for piece in filter(is_view, self.parts):
             yield from piece.names()
 
     def specs(self, split: Sequence) -> Self:
-        """Those of every piece."""
+        """The partition specs of every piece."""
         return super().mapped(lambda piece: specs(piece, split))
 
     def mapped(self, function: Callable, shape: Sequence[int] | None = None) -> Self:

@@ -183,8 +183,8 @@ class _Trail(Watcher):
     Attributes:
         meetings: for each operation that pairs entries, the shapes of its operands'
             marks, after the number of steps and devices that they are divided among.
-        weights: those that it reaches.
-        reaches_whole: whether any of them sees its positions one by one.
+        weights: the weights that the input reaches.
+        reaches_whole: whether any of them sees the input's positions one by one.
     """
 
     def __init__(self, program: Program, positions: int) -> None:
@@ -202,7 +202,7 @@ class _Trail(Watcher):
         return trail
 
     def lies_along(self, other: "_Trail") -> bool:
-        """Whether some operation pairs each of its positions with the other's."""
+        """Whether some operation pairs this input's positions with the other's."""
 
         def is_paired(divisor: int, mine: list, theirs: list) -> bool:
             return any(

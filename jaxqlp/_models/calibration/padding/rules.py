@@ -175,7 +175,7 @@ def _ragged_dot(eqn: JaxprEqn, args: list) -> Any:
 
 
 def _in_windows(marks: Array, axis: int, size: int, *window: Any) -> Array:
-    """Along an axis that windows slide over, to give `size` results."""
+    """The marks of the `size` results of a window that slides along an axis."""
     width, stride, padding, input_dilation, dilation = window
     margins = [(*padding, input_dilation - 1), *[(0, 0, 0)] * (marks.ndim - 1)]
     marks = lax.pad(jnp.moveaxis(marks, axis, 0), NEUTRAL, margins)

@@ -28,7 +28,7 @@ def joined(
     is_copy = jnp.tril(is_group & meet[side], -1).any(1)
 
     def add(total: Totals, values: Array, is_result: bool) -> Totals:
-        """The results of pieces add up. Of their equal operands, one counts."""
+        """Join each group: sum its pieces' results, or take their operands once."""
         width = total.gram.shape[-1]
 
         def step(carry: tuple, slot: tuple) -> tuple:

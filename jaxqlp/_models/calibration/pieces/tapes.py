@@ -31,7 +31,7 @@ class Tape(NamedTuple):
 
     @property
     def key(self) -> tuple:
-        """Its place in a recorder's state."""
+        """The tape's key in a recorder's state."""
         return self.name, "tape", self.number
 
     def blank(self, dtype: Any) -> tuple[dict, dict]:
