@@ -159,13 +159,8 @@ def at_full_width(Z: Array, columns: Array, width: int, is_result: bool) -> Arra
     """
     if is_result:
         copies = jnp.zeros(width, Z.real.dtype).at[columns].add(1, mode="drop")
-        Z = (
-            Z
-            / copies.at[columns]
-            .get(mode="fill", fill_value=1)
-            .astype(Z.dtype)[None, None]
-        )
+        copies = copies.at[columns].get(mode="fill", fill_value=1)
+        Z = Z / copies.astype(Z.dtype)[None, None]
     wide = jnp.zeros_like(Z, shape=(width, *Z.shape[:-1]))
-    return jnp.moveaxis(
-        wide.at[columns].add(jnp.moveaxis(Z, -1, 0), mode="drop"), 0, -1
-    )
+    wide = wide.at[columns].add(jnp.moveaxis(Z, -1, 0), mode="drop")
+    return jnp.moveaxis(wide, 0, -1)

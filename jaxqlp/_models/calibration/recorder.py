@@ -135,16 +135,14 @@ class Recorder(Watcher):
         if is_gram_side and (W.name, "unsure") in self.state[0]:
             self._update((W.name, "unsure"), _count_unsure, places)
         if key in self.state[0]:  # or else another layer has the same inputs
-            self._update(
-                key, partial(write, reader, False), lax.stop_gradient(z), places
-            )
+            forward = partial(write, reader, False)
+            self._update(key, forward, lax.stop_gradient(z), places)
 
         sums, sinks = self.state
         if key not in sinks:
             return z
-        backward = partial(
-            _on_shares, self._shared_over(z), partial(write, reader, True)
-        )
+        backward = partial(write, reader, True)
+        backward = partial(_on_shares, self._shared_over(z), backward)
         z, sink = _tap(backward, z, _here(sinks[key]), places)
         self.state = sums, sinks | {key: _typed_as(sinks[key], sink)}
         return z
@@ -193,12 +191,9 @@ class Recorder(Watcher):
     def _shared_over(self, z: Array) -> tuple:
         """The mesh axes whose devices hold the same z, and shares of its gradient."""
         varying, distinct = jax.typeof(z).manual_axis_type.varying, self.distinct_shards
-        return tuple(
-            axis
-            for axis in self.context.shards
-            if axis not in distinct
-            and (axis in varying or not self.context.tracks_variance)
-        )
+        axes = (axis for axis in self.context.shards if axis not in distinct)
+        is_typed = self.context.tracks_variance
+        return tuple(axis for axis in axes if axis in varying or not is_typed)
 
 
 def _add_to_totals(

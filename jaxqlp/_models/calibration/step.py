@@ -63,9 +63,7 @@ class Step:
         """The sums with this batch added. To be compiled, with `sums` donated."""
         eqns = (eqn for eqn, _ in self.program.operands.values())
         if any(eqn.primitive.name == "shard_map" for eqn in eqns):
-            sums = self.sharding.kept(
-                sums, is_split=False
-            )  # each shard adds to all rows
+            sums = self.sharding.kept(sums, is_split=False)  # shards add to all rows
         batch = self.template._replace(arrays=data)
         forward = partial(self._forward, sums, arrays, bases, batch)
         failure = None

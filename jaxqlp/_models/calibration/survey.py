@@ -81,11 +81,7 @@ def survey(
             for path, name in names.items()
             if name not in uses
         },
-        [
-            name
-            for name, parts in surveyor.table_parts.items()
-            if sum(parts.values()) > 1
-        ],
+        [name for name, x in surveyor.table_parts.items() if sum(x.values()) > 1],
     )
 
 
@@ -128,12 +124,8 @@ class _Surveyor(Watcher):
         is_plain = W.is_in_order and len(use.inputs) == 1 and share == 1
         if is_plain and layers <= 1 and self._runs and not self.context.shards:
             self.inputs.append(inputs.array)  # so that its identity is not used again
-            origin = (
-                id(inputs.array),
-                self._scope,
-                layouts["inputs"].groups,
-                W.is_conjugated,
-            )
+            groups = layouts["inputs"].groups
+            origin = id(inputs.array), self._scope, groups, W.is_conjugated
         self.products[self.product_id] = Product(
             W.name, use, layouts, outputs.array.dtype, share, self._runs, origin
         )
@@ -156,11 +148,8 @@ class _Surveyor(Watcher):
             self.reasons.setdefault(name, reason)
 
     def looked_up(self, rows: Array, found: Any, eqn: JaxprEqn, table: Any) -> Array:
-        if (
-            isinstance(table, Watched)
-            and is_lookup(eqn)
-            and not self.context.is_rehearsal
-        ):
+        is_rehearsal = self.context.is_rehearsal
+        if isinstance(table, Watched) and is_lookup(eqn) and not is_rehearsal:
             indexed = {*eqn.params["dimension_numbers"].start_index_map}
             spans = enumerate(map(table.span, table.coordinates))
             stored = [i for i, span in spans if indexed & {*span}]
@@ -180,19 +169,14 @@ class _Surveyor(Watcher):
     @property
     def _scope(self) -> tuple:
         """The enclosing loops and branches."""
-        outer = (
-            self.context.place[:depth] for depth in range(1, len(self.context.place))
-        )
-        eqns = (self.program.operands[place][0] for place in outer)
+        place, operands = self.context.place, self.program.operands
+        eqns = (operands[place[:depth]][0] for depth in range(1, len(place)))
         return tuple(id(eqn) for eqn in eqns if eqn.primitive.name != "jit")
 
     @property
     def _runs(self) -> int | None:
-        counts = [
-            *(length for length, _ in self.context.loops),
-            *self.distinct_shards.values(),
-        ]
-        return None if None in counts else math.prod(counts)  # type: ignore[arg-type]
+        counts = [*(n for n, _ in self.context.loops), *self.distinct_shards.values()]
+        return None if None in counts else math.prod(counts)
 
     def _share(self, W: Watched, stored: Sequence[int], pieces: list[int]) -> float:
         taken = math.prod(W.shape[i] for i in W.axes_of(stored) if i not in pieces)

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Sequence
+from functools import partial
 from string import ascii_letters
 from typing import Any, NamedTuple, Self
 
@@ -36,11 +37,9 @@ def _product(x: Array, y: Array, labels: Labels, how: Arithmetic) -> tuple[Array
     """The product, and its labels: those of `labels.out` that an operand has."""
     out = "".join(c for c in labels.out if c in labels.x + labels.y)
     dtypes = [dtype for dtype in (x.dtype, y.dtype, how.dtype) if dtype is not None]
-    return jnp.einsum(
-        *(f"{labels.x},{labels.y}->{out}", x, y),
-        precision=how.precision,
-        preferred_element_type=jnp.result_type(*dtypes),  # never narrower than any
-    ), out
+    dtype = jnp.result_type(*dtypes)  # never narrower than any of them
+    einsum = partial(jnp.einsum, precision=how.precision, preferred_element_type=dtype)
+    return einsum(f"{labels.x},{labels.y}->{out}", x, y), out
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -101,10 +100,8 @@ class Factors(View):
     def ragged_dot(self, x: Array, sizes: Array, how: Arithmetic) -> Array:
         """Consecutive groups of x's rows, each times its own matrix."""
         first, second = sorted(self.plain().parts, key=lambda part: part.shape[2])
-        if first.shape[1:3] != (self.shape[1], 1) or second.shape[1:3] != (
-            1,
-            self.shape[2],
-        ):
+        _, rows, columns = self.shape
+        if first.shape[1:3] != (rows, 1) or second.shape[1:3] != (1, columns):
             raise NoRule
         first, second = (
             jnp.broadcast_to(part, (len(sizes), *part.shape[1:]))
@@ -113,13 +110,8 @@ class Factors(View):
         between = dtype_between(x, first)
         narrow = lax.ragged_dot(x, first[:, :, 0], sizes, how.precision, between)
         second = second[:, 0].mT.astype(narrow.dtype)
-        return lax.ragged_dot(
-            narrow,
-            second,
-            sizes,
-            how.precision,
-            how.dtype if between is None else between,
-        )
+        dtype = how.dtype if between is None else between
+        return lax.ragged_dot(narrow, second, sizes, how.precision, dtype)
 
     def _labelled(self, part: Array, own: str = _RANK) -> tuple[Array, str]:
         """A part without the axes that it does not span, and its labels."""

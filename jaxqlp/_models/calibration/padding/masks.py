@@ -20,13 +20,7 @@ from jax.extend.core import JaxprEqn
 from jaxqlp._base.dispatch import padded
 from jaxqlp._models.calibration.batches import Batch
 from jaxqlp._models.calibration.padding.control_flow import runs_over_marks
-from jaxqlp._models.calibration.padding.marks import (
-    PADDING,
-    REAL,
-    Marked,
-    marked,
-    marks_of,
-)
+from jaxqlp._models.calibration.padding.marks import PADDING, REAL, marked, marks_of
 from jaxqlp._models.calibration.padding.rules import RULES, side_by_side
 from jaxqlp._models.calibration.plan import Use
 from jaxqlp._models.calibration.program import Program, inputs_read
@@ -226,9 +220,8 @@ class _Trail(Watcher):
         for marks in (inputs.marks, outputs.marks):
             if marks is not None and is_reached:
                 self.weights[W.name] = None
-                self.reaches_whole |= (
-                    marks.size * self.context.divisor >= self.positions
-                )
+                seen = marks.size * self.context.divisor
+                self.reaches_whole |= seen >= self.positions
         return outputs.array
 
     def marks_after(self, eqn: JaxprEqn, args: list) -> Any:
@@ -246,14 +239,14 @@ class _Trail(Watcher):
         return super().looping(step, carry, xs, length, args)
 
     def sharding(self, body: Callable, settings: dict) -> Callable:
-        def devices(x: Marked, spec: Any) -> int:
+        def devices(x: Any, spec: Any) -> int:
             sizes = zip(padded(spec, x.ndim), x.shape, marks_of(x).shape, strict=True)
             axes = axes_in([split for split, n, own in sizes if own == n or own > 1])
             return math.prod(settings["mesh"].shape[axis] for axis in axes)
 
         def divided(args: list) -> list:
             pairs = zip(args, settings["in_specs"], strict=True)
-            counts = [devices(x, spec) for x, spec in pairs if isinstance(x, Marked)]
+            counts = [devices(x, spec) for x, spec in pairs if marks_of(x) is not None]
             return self._divided(body, max(counts, default=1))(args)
 
         return super().sharding(divided, settings)

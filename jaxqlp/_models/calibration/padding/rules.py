@@ -267,10 +267,8 @@ def _gather(eqn: JaxprEqn, args: list) -> Any:
     taken = chosen = None
     if marks_of(x) is not None:
         taken = _moved(eqn, args, mode=lax.GatherScatterMode.CLIP)
-    if any(
-        marks_of(x).shape[i] != 1 for i in numbers.start_index_map if taken is not None
-    ):
-        return taken  # the entries bring their own marks
+        if any(marks_of(x).shape[i] != 1 for i in numbers.start_index_map):
+            return taken  # the entries bring their own marks
     if (marks := marks_of(indices)) is not None:
         chosen = lax.expand_dims(pooled(marks, [-1])[..., 0], numbers.offset_dims)
     return combined([taken, chosen])
@@ -330,10 +328,8 @@ def _summed_and_split(eqn: JaxprEqn, args: list) -> Array:
     axis, devices = settings["scatter_dimension"], settings["axis_name"]
     if settings["axis_index_groups"] or not settings["tiled"]:
         raise NoRule
-    marks, size = (
-        from_ranks(lax.pmax(as_ranks(marks_of(x)), devices)),
-        _shape(eqn)[axis],
-    )
+    marks = from_ranks(lax.pmax(as_ranks(marks_of(x)), devices))
+    size = _shape(eqn)[axis]
     if marks.shape[axis] == 1:
         return marks
     return lax.dynamic_slice_in_dim(marks, lax.axis_index(devices) * size, size, axis)
