@@ -1,4 +1,8 @@
-"""Time every entry point of this checkout beside earlier commits."""
+"""Time every entry point of this checkout beside earlier commits.
+
+A call's cost is its first call plus 100 warm ones. No cost may rise, and no warm call
+by over 15%. A warm call of rqlp, erqlp, brqlp or cpqr may not rise at all.
+"""
 
 import argparse
 import io
@@ -6,15 +10,18 @@ import re
 import subprocess
 import tarfile
 from pathlib import Path
+from typing import NamedTuple
 
-from benchmarks.entry_points import CASES, INPUTS, task
-from benchmarks.harness import Entry, Harness
+from benchmarks.entry_points import CASES, INPUTS, Case, task
+from benchmarks.harness import Entry, Harness, Result
 from benchmarks.matrices import CACHE
 from benchmarks.report import ms, row, table
 
 ROOT = Path(__file__).parents[1]
 HERE = "here", "here again"  # two processes of one code, which differ only by noise
 LEAST_NOISE = 0.1
+WARM_CALLS, WARM_ALLOWANCE = 100, 0.15
+NO_ALLOWANCE = re.compile(r"(rqlp|erqlp|brqlp|cpqr)\([^()]*\)")
 # Rows that are shown but never marked, since a guarantee needs the time.
 EXEMPT = {"save, load": "save flushes to disk"}
 
@@ -32,20 +39,37 @@ def exported(commit: str) -> Path:
     return folder.resolve()
 
 
-def slowdown(seconds: dict[str, float]) -> tuple[float, bool] | None:
-    """This checkout's time over the best commit's, and whether noise cannot explain it.
+class Change(NamedTuple):
+    """This checkout's figure over the best commit's."""
 
-    None if no commit has the call.
-    """
-    fastest, slowest = sorted(seconds[name] for name in HERE)
-    if not (earlier := [x for name, x in seconds.items() if name not in HERE]):
-        return None
-    noise = max(slowest / fastest - 1, LEAST_NOISE)
-    return (fastest + slowest) / 2 / min(earlier), fastest > (1 + noise) * min(earlier)
+    ratio: float
+    is_rise: bool  # beyond the noise and the allowance
+
+    @classmethod
+    def of(cls, figures: dict[str, float], allowance: float = 0) -> "Change":
+        """From a figure for each process, of which at least one is a commit's."""
+        least, most = sorted(figures[name] for name in HERE)
+        best = min(x for name, x in figures.items() if name not in HERE)
+        margin = max(most / least - 1, LEAST_NOISE, allowance)
+        return cls((least + most) / 2 / best, least > (1 + margin) * best)
+
+    def __str__(self) -> str:
+        return f"**{self.ratio:.2f} rose**" if self.is_rise else f"{self.ratio:.2f}"
+
+
+def changes(case: Case, results: dict[str, Result]) -> list[Change]:
+    """In the warm call and in the cost; none if no commit has the call."""
+    if len(results) == len(HERE):
+        return []
+    is_strict = NO_ALLOWANCE.fullmatch(case.name) and case.under != "grad"
+    warm = {name: x.seconds for name, x in results.items()}
+    costs = {name: x.first_call + WARM_CALLS * x.seconds for name, x in results.items()}
+    found = [Change.of(warm, 0 if is_strict else WARM_ALLOWANCE), Change.of(costs)]
+    return [x._replace(is_rise=x.is_rise and case.name not in EXEMPT) for x in found]
 
 
 def main(arguments: list[str] | None = None) -> None:
-    """Print a row for each call, and mark those that got slower."""
+    """Print a row for each call, and mark what rose."""
     parser = argparse.ArgumentParser("python -m benchmarks.compare", None, __doc__)
     parser.add_argument("commits", nargs="+")
     parser.add_argument("--only", default="", help="a regular expression for the rows")
@@ -65,30 +89,32 @@ def main(arguments: list[str] | None = None) -> None:
         parser.error(f"--only matches none of: {'; '.join(labels)}")
     sources |= dict.fromkeys(HERE, ROOT)
 
-    harness, slower = Harness(options.rounds, None, turn_seconds=0.12), 0
-    table("Once compiled (ms)", "call", *sources, "over the best commit")
+    harness = Harness(options.rounds, None, turn_seconds=0.12, times_first_calls=True)
+    title = "First call (s) / warm call (ms) / fusions, and ratios to the best commit"
+    table(title, "call", *sources, "warm", "cost")
+    risen = 0
     for index in chosen:
-        shared = {"index": index, "path": INPUTS[CASES[index].input]()}
+        case = CASES[index]
+        shared = {"index": index, "path": INPUTS[case.input]()}
         entries = {
             name: Entry(f"jaxqlp {name}", task, {"source": source, **shared})
-            # The second process of this checkout then finds its program compiled.
-            for name, source in ({HERE[0]: ROOT} | sources).items()
+            for name, source in sources.items()
         }
         # Another program's burst can mark a row, so a longer race has the last word.
         for rounds in (options.rounds, 4 * options.rounds):
-            seconds = {n: x.seconds for n, x in harness.race(entries, rounds).items()}
-            found = slowdown(seconds)
-            if not found or not found[1] or CASES[index].name in EXEMPT:
+            results = harness.race(entries, rounds)
+            found = changes(case, results)
+            if not (has_risen := any(x.is_rise for x in found)):
                 break
-        verdict = ""
-        if found and CASES[index].name in EXEMPT:
-            verdict = f"{found[0]:.2f}, exempt: {EXEMPT[CASES[index].name]}"
-        elif found:
-            verdict = f"**{found[0]:.2f} slower**" if found[1] else f"{found[0]:.2f}"
-            slower += found[1]
-        times = (ms(seconds[name]) if name in seconds else "" for name in sources)
-        row(labels[index], *times, verdict)
-    print(f"\n{slower} of {len(chosen)} got slower.")
+        risen += has_risen
+        cells = {
+            name: f"{x.first_call:.1f} / {ms(x.seconds)} / {x.error}"
+            for name, x in results.items()
+        }
+        note = f" (exempt: {EXEMPT[case.name]})" if case.name in EXEMPT else ""
+        shown = (cells.get(name, "") for name in sources)
+        row(labels[index] + note, *shown, *(found or ["", ""]))
+    print(f"\n{risen} of {len(chosen)} rose.")
 
 
 if __name__ == "__main__":

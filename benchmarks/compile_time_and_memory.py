@@ -106,7 +106,7 @@ def scaling(harness: Harness) -> None:
     results = harness.race(
         {str(s): ours(matrix("normal", s), "rqlp", k=120) for s in sides}
     )
-    for (m, n), (seconds, _, _) in zip(sides, results.values(), strict=True):
+    for (m, n), (seconds, *_) in zip(sides, results.values(), strict=True):
         _, scratch = in_fresh_process(_compile, "rqlp", (m, n), {"k": 120})
         area = m * n / 4000**2
         times = ms(seconds), ms(seconds / area)

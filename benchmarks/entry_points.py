@@ -1,5 +1,6 @@
 """One timed call for each use of each entry point, as any release can run it."""
 
+import gc
 import io
 import sys
 import tempfile
@@ -12,7 +13,7 @@ from typing import Any, NamedTuple
 
 from benchmarks.factorisation_calls import jax_task, transformed
 from benchmarks.harness import Task
-from benchmarks.matrices import CACHE, matrix, sparse_matrix
+from benchmarks.matrices import matrix, sparse_matrix
 
 INPUTS: dict[str, Callable[[], Path]] = {
     "photograph": partial(matrix, "photograph"),
@@ -129,7 +130,7 @@ def _on(input: str, under: str, *calls: tuple[str, Callable]) -> list[Case]:
 
 
 CASES = [
-    *_on("photograph", "", *(_keyed("lowrank", k) for k in (16, 200))),
+    *_on("photograph", "", *(_keyed("lowrank", k) for k in (16, 100, 200))),
     *_on("photograph", "", _keyed("interpolative", 100), _keyed("cur", 100)),
     *_on("photograph", "", _keyed("adaptive_rqlp", 0.05, 128)),
     *_on("photograph", "", _keyed("svds", 16), ("eigsh(16)", _eigenpairs)),
@@ -188,13 +189,16 @@ CASES = [
 
 
 def task(source: Path, index: int, path: Path) -> Task | None:
-    """A case on the jaxqlp in `source`, or None if that release is too old for it."""
+    """A case on the jaxqlp in `source`, or None if that release is too old for it.
+
+    Its first call finds nothing compiled. Its score is the fusions in its programs.
+    """
     import jax
+    from jax.extend.backend import get_backend
 
     if "jaxqlp" not in sys.modules:
         sys.path.insert(0, str(source))
-        jax.config.update("jax_compilation_cache_dir", str(CACHE / "compiled"))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+        jax.config.update("jax_enable_compilation_cache", False)
     library, case = import_module("jaxqlp"), CASES[index]
     if not all(hasattr(library, x) for x in _NEWER_NAMES if x in case.name):
         return None
@@ -204,4 +208,12 @@ def task(source: Path, index: int, path: Path) -> Task | None:
         with redirect_stderr(io.StringIO()):  # progress bars would break the table
             return found.call()
 
-    return Task(quietly)
+    def fusions() -> int:
+        programs = get_backend().live_executables()
+        texts = (x.to_string() for p in programs for x in p.hlo_modules())
+        return sum(text.count(" fusion(") for text in texts)
+
+    jax.clear_caches()
+    gc.collect()
+    before = fusions()
+    return Task(quietly, lambda _: fusions() - before)

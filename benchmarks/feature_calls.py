@@ -157,7 +157,7 @@ def gpt2_blocks(library: str) -> list[float]:
     for _ in range(2):
         start = time.perf_counter()
         if library == "jaxqlp":
-            result = jaxqlp.compress(key, blocks, rank=345, progress=False)
+            result = jaxqlp.compress(key, blocks, rank=300, progress=False)
         else:
             result = [jax.numpy.linalg.svd(W, False) for W in blocks.values()]
         jax.block_until_ready(result)

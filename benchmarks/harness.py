@@ -48,6 +48,7 @@ class Result(NamedTuple):
     seconds: float
     error: Any  # whatever the task's `score` returns
     threads: int | None
+    first_call: float  # seconds; see `Harness.times_first_calls`
 
 
 def _serve(connection: Connection) -> None:
@@ -62,8 +63,10 @@ def _serve(connection: Connection) -> None:
                 connection.send(_ABSENT)
                 continue
             tasks[name] = task
+            start = time.perf_counter()
             output = task.call()
-            connection.send(task.score(output) if task.score else None)
+            first_call = time.perf_counter() - start
+            connection.send((task.score(output) if task.score else None, first_call))
             del output, task
         elif command == "time":
             times = []
@@ -78,7 +81,10 @@ def _serve(connection: Connection) -> None:
 
 
 class Harness:
-    """Keeps one worker process for each library and thread setting."""
+    """Keeps one worker process for each library and thread setting.
+
+    Contenders make their first calls side by side, unless `times_first_calls`.
+    """
 
     def __init__(
         self,
@@ -86,8 +92,9 @@ class Harness:
         model: Path | None,
         on_accelerator: bool = False,
         turn_seconds: float = 1,
+        times_first_calls: bool = False,
     ) -> None:
-        self.turn_seconds = turn_seconds
+        self.turn_seconds, self.times_first_calls = turn_seconds, times_first_calls
         self.rounds, self.model, self.on_accelerator = rounds, model, on_accelerator
         self._workers: dict[tuple[str, int | None], Connection] = {}
 
@@ -114,9 +121,11 @@ class Harness:
             by_worker.setdefault(self._worker(entries[r[0]].library, r[1]), []).append(
                 r
             )
-        with ThreadPoolExecutor(os.cpu_count()) as pool:  # nothing is timed yet
-            errors = dict(ChainMap(*pool.map(build, by_worker.values())))
-        runners = [r for r in runners if errors[r] is not _ABSENT]
+        with ThreadPoolExecutor(
+            1 if self.times_first_calls else os.cpu_count()
+        ) as pool:
+            built = dict(ChainMap(*pool.map(build, by_worker.values())))
+        runners = [r for r in runners if built[r] is not _ABSENT]
         times: dict[tuple[str, int | None], list[float]] = {r: [] for r in runners}
         for _ in range(rounds or self.rounds):
             for runner, seen in times.items():
@@ -126,7 +135,8 @@ class Harness:
             ask(runner, "clear", None)
 
         results = {
-            r: Result(statistics.median(times[r]), errors[r], r[1]) for r in times
+            r: Result(statistics.median(times[r]), built[r][0], r[1], built[r][1])
+            for r in times
         }
         return {
             name: min((results[r] for r in runners if r[0] == name), key=lambda x: x[0])
@@ -137,7 +147,7 @@ class Harness:
         """Score an entry without timing it."""
         worker = self._worker(entry.library, None)
         worker.send(("build", "", entry))
-        return worker.recv()
+        return worker.recv()[0]
 
     def _worker(self, library: str, threads: int | None) -> Connection:
         if self.on_accelerator and library.startswith("jax"):

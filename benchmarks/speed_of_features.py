@@ -119,7 +119,7 @@ def galore(harness: Harness) -> None:
 
 def model(_: Harness) -> None:
     """`compress` of distilgpt2's 24 block matrices, beside their `jnp.linalg.svd`."""
-    table("distilgpt2 at rank 345", "call", "SVD (ms)", "jaxqlp (ms)", "speed-up")
+    table("distilgpt2 at rank 300", "call", "SVD (ms)", "jaxqlp (ms)", "speed-up")
     times = (in_fresh_process(feature_calls.gpt2_blocks, x) for x in ("jax", "jaxqlp"))
     for label, *pair in zip(("first", "second"), *times, strict=True):
         _ratio(label, *pair)
