@@ -1,16 +1,20 @@
-"""The turns of `subspace_iteration`, and the derivative carried through them."""
+"""The iterates of `subspace_iteration`, and the derivative carried through them.
 
-from collections.abc import Callable
+Reverse mode cannot follow a loop of unknown length. So the loop keeps its iterates, and
+a scan takes the tangents through them, skipping the steps that were not needed.
+"""
+
 from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxqlp._algorithms.range_finder import Projection
 from jaxqlp._base.control_flow import anywhere, rarely
-from jaxqlp._base.numerics import adjoint, indices, take
+from jaxqlp._base.numerics import adjoint, indices
 from jaxqlp._kernels.qr import qr_tangents
 from jaxqlp._operands.products import Products
 
@@ -20,80 +24,86 @@ MAX_ITERS = 4  # the worst plateaus that were simulated need this many
 _recomputed = partial(jax.checkpoint, prevent_cse=False)
 
 
-class Turn(NamedTuple):
+class Iterate(NamedTuple):
     """Y = V R, and B = VᴴA. Tall blocks are stored transposed, for speed."""
 
     Vt: Array
     R: Array
     B: Array
 
-
-def unstacked(turns: Turn) -> list[Turn]:
-    return list(map(Turn, *turns))
+    def projection(self, i: Array) -> Projection:
+        return Projection.of(self.Vt.T, self.B, i)
 
 
 def iteration_rule(
     inputs: tuple, outputs: tuple, tangents: tuple, fewest: int
-) -> tuple:
-    """Carry tangents through the known turns: reverse mode cannot follow the loop."""
-    (A, _, count), (last, turns), (dA, dY, _) = inputs, outputs, tangents
+) -> tuple[Iterate, Iterate]:
+    """The tangents of the last iterate, and of the stack of all of them."""
+    (A, _, count), (_, stack), (dA, dY, _) = inputs, outputs, tangents
+    first, before, after = (Iterate(*(X[i] for X in stack)) for i in np.s_[0, :-1, 1:])
+    rows = jax.vmap(lambda x, i: x.projection(i).rows)(before, indices(MAX_ITERS))
     branches = [
-        _recomputed(partial(_terms_in_da, A, dA, last, turns[:i]))
+        _recomputed(partial(_terms_in_da, A, dA, stack.Vt, rows, i))
         for i in range(fewest, MAX_ITERS + 1)
     ]
     more = [anywhere(count > i).astype(jnp.int32) for i in range(fewest, MAX_ITERS)]
     in_B, in_Yt = lax.switch(sum(more), branches)
+    A = A.for_tangents()
 
-    def d_turn(turn: Turn, dYt: Array, in_B: Array) -> Turn:
-        dV, dR = qr_tangents(turn.Vt.T, turn.R, dYt.T)
-        dB = jax.jvp(A.for_tangents().project, (turn.Vt.T,), (dV,))[1]
-        return Turn(dV.T, dR, dB + in_B)
+    def d_iterate(x: Iterate, dYt: Array, in_B: Array) -> Iterate:
+        dV, dR = qr_tangents(x.Vt.T, x.R, dYt.T)
+        return Iterate(dV.T, dR, jax.jvp(A.project, (x.Vt.T,), (dV,))[1] + in_B)
 
-    def power_step(i: Array, turn: Turn) -> Array:
-        found = Projection.of(turn.Vt.T, turn.B, i)
-        return found.power_step(A.for_tangents(), shifted=True)[0].T
+    @_recomputed
+    def step(dx: Iterate, known: tuple) -> tuple[Iterate, Iterate]:
+        i, before, after, in_Yt, in_B = known
 
-    def iterate(dYt: Array, step: tuple) -> tuple[Array, Turn]:
-        i, turn = step
-        moved = d_turn(turn, dYt, take(in_B, i + 1))
-        dYt = jax.jvp(partial(power_step, i), (turn,), (moved,))[1]
-        return dYt + take(in_Yt, i), moved
+        def power_step(x: Iterate) -> Array:
+            return x.projection(i).power_step(A, shifted=True)[0].T
 
-    def iterate_if_taken(dYt: Array, step: tuple) -> tuple[Array, Turn]:
-        return rarely(step[0] < count, lambda _: iterate(dYt, step), (dYt, still))
+        def advance(dx: Iterate) -> Iterate:
+            return d_iterate(
+                after, jax.jvp(power_step, (before,), (dx,))[1] + in_Yt, in_B
+            )
 
-    def through(step: Callable, dYt: Array, first: int, end: int) -> tuple:
-        stacked = jax.tree.map(lambda *x: jnp.stack(x), *turns[first:end])
-        dYt, moved = lax.scan(step, dYt, (indices(end)[first:], stacked))
-        return dYt, unstacked(moved)
+        dx = rarely(i < count, _recomputed(advance), dx)
+        return dx, dx
 
-    def further(skipped: tuple) -> tuple:
-        return through(_recomputed(iterate_if_taken), skipped[0], fewest, MAX_ITERS)
+    def through(steps: slice, dx: Iterate) -> tuple[Iterate, Iterate]:
+        known = indices(MAX_ITERS), before, after, in_Yt, in_B[1:]
+        return lax.scan(step, dx, jax.tree.map(lambda X: X[steps], known))
 
-    still = jax.tree.map(jnp.zeros_like, last)
-    dYt, usual = through(iterate, dY.T, 0, fewest)
-    skipped = dYt, [still] * (MAX_ITERS - fewest)
-    dYt, later = rarely(count > fewest, _recomputed(further), skipped)
-    return d_turn(last, dYt, in_B[0]), usual + later
+    def further(skipped: tuple) -> tuple[Iterate, Iterate]:
+        return through(slice(fewest, None), skipped[0])
+
+    # Each skipped step would still fill an m×n array, so they are skipped together.
+    d_first = d_iterate(first, dY.T, in_B[0])
+    dx, d_usual = through(slice(fewest), d_first)
+    skipped = dx, Iterate(*(jnp.zeros_like(X[fewest:]) for X in after))
+    d_last, d_further = rarely(count > fewest, _recomputed(further), skipped)
+    d_stack = jax.tree.map(
+        lambda x, *xs: jnp.vstack([x[None], *xs]), d_first, d_usual, d_further
+    )
+    return d_last, d_stack
 
 
 def _terms_in_da(
-    A: Products, dA: Products, last: Turn, taken: list[Turn]
-) -> tuple[Array, Array]:
-    """What dA itself adds to each B, the last first, and to each Y after the sketch.
+    A: Products, dA: Products, Vt: Array, rows: Array, count: int
+) -> tuple:
+    """What dA itself adds to each B, and to each Y after the sketch.
 
-    In reverse mode each product with dA writes an m×n array, so the turns share two.
+    In reverse mode each product with dA writes an m×n array, so the iterates share two.
     """
-    Vt = jnp.vstack([turn.Vt for turn in (last, *taken)])
-    rows = [Projection.of(x.Vt.T, x.B, i).rows for i, x in enumerate(taken)]
-    X = adjoint(jnp.vstack(rows))
+    V, X = (
+        lax.collapse(Vt[: count + 1], 0, 2).T,
+        adjoint(lax.collapse(rows[:count], 0, 2)),
+    )
 
     def products(A: Products) -> tuple[Array, Array]:
-        A = A.for_tangents()
-        return A.project(Vt.T), (A @ X).T
+        return A.for_tangents().project(V), (A.for_tangents() @ X).T
 
-    def by_turn(Z: Array) -> Array:
-        Z = Z.reshape(-1, len(last.R), Z.shape[1])
-        return jnp.pad(Z, [(0, MAX_ITERS - len(taken)), (0, 0), (0, 0)])
+    def stacked(Z: Array) -> Array:
+        Z = Z.reshape(-1, Vt.shape[1], Z.shape[1])
+        return jnp.pad(Z, [(0, MAX_ITERS - count), (0, 0), (0, 0)])
 
-    return jax.tree.map(by_turn, jax.jvp(products, (A,), (dA,))[1])
+    return jax.tree.map(stacked, jax.jvp(products, (A,), (dA,))[1])

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqlp._base.backend import rough_matmul
-from jaxqlp._base.numerics import abs2, adjoint, epsilon, indices, times
+from jaxqlp._base.numerics import abs2, adjoint, epsilon, eye, times
 from jaxqlp._base.scaling import unit_scale
 from jaxqlp._kernels.qr import orthonormalise
 from jaxqlp._operands.products import Products
@@ -92,42 +92,38 @@ class Projection(NamedTuple):
         Plain powers of A would round its small singular values away. One basis per
         step is enough to keep them: V is graded, so B's rows are far from parallel.
 
-        α = 0.45 σ_ℓ² nearly centres the unwanted eigenvalues, in [0, σ_ℓ²], on zero.
+        α = σ_ℓ² / 2 would centre the unwanted eigenvalues, in [0, σ_ℓ²], on zero. The
+        estimate of σ_ℓ² errs high, so the factor is smaller.
         X. Feng, W. Yu, Y. Xie and J. Tang, "Algorithm 1043: faster randomized SVD with
         dynamic shifts" (2024).
         """
         Y = A @ adjoint(self.rows)
         if not shifted:
             return Y, jnp.zeros_like(self.scale)
-        alpha = 0.45 * self._least_ritz_value()
+        alpha = 0.375 * self._least_ritz_value()
         inverse = 1 / self.divisors  # XLA would merge two divisions, and underflow
         return Y - times(self.V, alpha * inverse / self.scale), alpha
 
     def _least_ritz_value(self) -> Array:
-        """About σ_ℓ(B)²: the last row's squared distance from the span of the others.
+        """About σ_ℓ(B)², and at most twice any row's squared length.
 
-        Three steps of steepest descent find that. It is zero if B lacks full rank.
+        A row's distance from the span of the others is at least σ_ℓ. One damped step of
+        steepest descent bounds that distance for each of the last three rows.
         """
-        # Scaled rows keep the second derivative of 1 / squares in range.
-        B, has_full_rank = self.rows, jnp.all(self.norms > epsilon(self.B))
-        squares = jnp.where(has_full_rank, jnp.sum(abs2(B), axis=1), 1)
-        weights = jnp.where(indices(len(B)) < len(B) - 1, 1 / squares, 0)
-        damping = squares[-1] / 100  # draws the step to 1 for orthogonal rows
-
-        def descend(_: Array, z: Array) -> Array:
-            overlaps = rough_matmul(B.conj(), z)
-            direction = rough_matmul(times(overlaps, weights), B)
-            gain, cost = jnp.sum(abs2(overlaps) * weights), _square(direction)
-            return z - times(direction, (gain + damping) / (cost + damping))
-
-        residual = lax.fori_loop(0, 3, descend, B[-1])
-        units = self.divisors**2
-        least = jnp.minimum(_square(residual) * units[-1], 2 * jnp.min(squares * units))
-        return jnp.where(has_full_rank, least, 0)
-
-
-def _square(x: Array) -> Array:
-    return rough_matmul(x.conj(), x).real
+        B, last = self.rows, self.rows[-3:]
+        squares = jnp.sum(abs2(B), axis=1)
+        # The floor is at rounding error, and keeps the derivatives in range.
+        floored = jnp.maximum(squares, epsilon(B))
+        overlaps = jnp.where(
+            eye(len(B))[-3:], 0, adjoint(rough_matmul(B, adjoint(last)))
+        )
+        step = rough_matmul(times(overlaps, 1 / floored[None]), B)
+        gain, cost = (jnp.sum((x * step.conj()).real, axis=1) for x in (last, step))
+        damping = floored[-3:] / 100  # draws the length to 1 for orthogonal rows
+        length = (gain + damping) / (cost + damping)
+        distances = jnp.maximum(squares[-3:] - length * (2 * gain - length * cost), 0)
+        bounds = jnp.concatenate([2 * squares[:-3], distances])
+        return jnp.min(bounds * self.divisors**2)
 
 
 def gaussian_sketch(

@@ -20,13 +20,15 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxqlp._algorithms.iteration_rule import MAX_ITERS, Turn, iteration_rule, unstacked
+from jaxqlp._algorithms.iteration_rule import MAX_ITERS, Iterate, iteration_rule
 from jaxqlp._algorithms.range_finder import Projection
+from jaxqlp._base.backend import reduce_each
 from jaxqlp._base.control_flow import anywhere, rarely
 from jaxqlp._base.derivative_rules import attach
-from jaxqlp._base.numerics import epsilon, indices, put
+from jaxqlp._base.numerics import diagonal, epsilon, put
 from jaxqlp._kernels.qr import orthonormalise
 from jaxqlp._operands.products import Products
 from jaxqlp._operands.sketches import shrinkage
@@ -37,54 +39,61 @@ _ROUNDING = 32  # in eps ‖A‖_F; a single iteration can leave this much
 
 
 class _Estimate(NamedTuple):
-    """Norms are kept unsquared and at A's scale, since B's changes between turns."""
+    """Norms are kept unsquared and at A's scale, since B's changes between steps."""
 
     tail: Array  # √τ
-    decay: Array  # the product over iterations, for each i ≤ k
+    decay: Array  # the product over iterations, for each row
     divisors: Array  # of the last columns, in the last power step
     root_shift: Array  # √α
 
-    def after(self, R: Array, found: Projection, i: Array, n: int) -> tuple:
-        """Itself after iteration i, and the relative error above the optimum."""
-        k, ell, eps = len(self.decay), len(R), epsilon(R)
+    def after(self, R: Array, found: Projection, i: Array, k: int) -> tuple:
+        """Itself after iteration i, and whether another is needed for rank k."""
+        (ell, n), eps = found.B.shape, epsilon(R)
         is_first = i == 0
         t = jnp.maximum(found.norms, eps**2) ** 2
-        missed = jnp.diagonal(R).real[-_EDGE:] * found.scale
+        missed = diagonal(R)[-_EDGE:] * found.scale
         rho = jnp.where(is_first, 0, missed * (self.divisors * found.scale))
         # α is below half of every Ritz value, though a row may be shorter than that.
         alpha = (self.root_shift * found.scale) ** 2
-        gaps = jnp.maximum(t[:k], 2 * alpha) - alpha
+        gaps = jnp.maximum(t, 2 * alpha) - alpha
         factors = jnp.mean((rho[None] / gaps[:, None]) ** 2, axis=1)
         decay = jnp.where(is_first, 1, self.decay * jnp.minimum(factors, 1e4))
         first_tail = jnp.sqrt(jnp.mean(missed**2)) / shrinkage(n) / found.scale
         tail = jnp.where(is_first, first_tail, self.tail)
 
-        tau = (tail * found.scale) ** 2
-        tangents = tau * decay / (t[:k] * (ell - indices(k)).astype(t.dtype))
-        outside = 0.8 * jnp.min(t)  # row norms hide part of a plateau's slope
-        loss = jnp.sum((t[:k] - outside) * (1 - 1 / (1 + tangents)))
-        loss += jnp.where(i == 1, (_ROUNDING * eps) ** 2 * jnp.sum(t), 0)
-        is_exact = t[k] <= jnp.where(i == 1, 4 * eps, _ROUNDING * eps) ** 2 * jnp.max(t)
-        excess = jnp.where(is_exact, 0, loss / 2 / (tau + jnp.sum(t[k:])))
-        return self._replace(tail=tail, decay=decay), excess
+        tau, leads = (tail * found.scale) ** 2, np.arange(ell) < k
+        tan2_theta = tau * decay / (t * np.arange(ell, 0, -1, t.dtype))
+        top, minus_least = reduce_each(lax.max, -np.inf, t, -t)
+        outside = -0.8 * minus_least  # row norms hide part of a plateau's slope
+        losses = jnp.where(leads, (t - outside) * (1 - 1 / (1 + tan2_theta)), 0)
+        losses += jnp.where(i == 1, (_ROUNDING * eps) ** 2 * t, 0)
+        loss, rest = reduce_each(lax.add, 0, losses, jnp.where(leads, 0, t))
+        is_exact = t[k] <= jnp.where(i == 1, 4 * eps, _ROUNDING * eps) ** 2 * top
+        excess = loss / 2 / (tau + rest) * (1 + 3 / k)  # a sum of few terms is noisy
+        is_far = (excess > _TOLERANCE) & ~is_exact
+        is_far |= (i == 1) & _is_steep(t[k - 1], t[-1], jnp.maximum(top, 1))
+        return self._replace(tail=tail, decay=decay), is_far
 
 
-def _is_steep(norms: Array, k: int) -> Array:
-    """Whether the derivative needs a second iteration, though the result may not.
+def _is_steep(kth: Array, last: Array, top: Array) -> Array:
+    """Given three of the tᵢ, whether the derivative needs a second iteration.
 
     The first loses the derivatives of directions below about 5 eps^¾ σ₁, which costs
     the k-th direction's the square of their ratio to σₖ, times the sketch's bad luck.
     """
-    eps, ratios = epsilon(norms), norms / jnp.maximum(jnp.max(norms), 1)
-    is_small = (ratios[k - 1] < 1500 * eps**0.75) & (ratios[k - 1] > _ROUNDING * eps)
-    return is_small & (ratios[-1] < eps**0.5)
+    eps = epsilon(top)
+    is_small = (kth < 1500**2 * eps**1.5 * top) & (kth > (_ROUNDING * eps) ** 2 * top)
+    return is_small & (last < eps * top)
 
 
 def converged_basis(A: Products, Y: Array, k: int, fewest: int) -> tuple[Array, Array]:
     """An orthonormal V and VᴴA, after `fewest` to four iterations on Y = A Ω."""
-    last, turns, count = _iterate(*lax.stop_gradient((A, Y)), k, fewest)
-    inputs = A.for_rule(), Y, count
-    last, _ = attach(partial(iteration_rule, fewest=fewest), inputs, (last, turns))
+    end = _iterate(*lax.stop_gradient((A, Y)), k, fewest)
+    inputs, rule = (
+        (A.for_rule(), Y, end.iterations),
+        partial(iteration_rule, fewest=fewest),
+    )
+    last, _ = attach(rule, inputs, (end.last, end.stack))
     return last.Vt.T, last.B
 
 
@@ -94,24 +103,19 @@ class _State(NamedTuple):
     iterations: Array  # which in a batch may stop short of i
     Yt: Array
     estimate: _Estimate
-    last: Turn
-    turns: Turn  # stacked; only a derivative reads them
+    last: Iterate
+    stack: Iterate  # all of them; only a derivative reads it
 
 
-def _iterate(
-    A: Products, Y: Array, k: int, fewest: int
-) -> tuple[Turn, list[Turn], Array]:
-    """The last turn, those that may precede it, and the number of iterations."""
+def _iterate(A: Products, Y: Array, k: int, fewest: int) -> _State:
     (m, ell), n = Y.shape, A.shape[1]
 
-    def take_turn(state: _State) -> _State:
+    def step(state: _State) -> _State:
         i = state.i
         V, R = orthonormalise(state.Yt.T, rough=i < fewest)
-        turn = Turn(V.T, R, A.project(V))
-        found = Projection.of(V, turn.B, i)
-        estimate, excess = state.estimate.after(R, found, i, n)
-        is_far = excess * (1 + 3 / k) > _TOLERANCE  # a sum of few terms is noisy
-        is_far |= (i == 1) & _is_steep(found.norms, k)
+        last = Iterate(V.T, R, A.project(V))
+        found = last.projection(i)
+        estimate, is_far = state.estimate.after(R, found, i, k)
         goes_on = state.goes_on & ((i < fewest) | (is_far & (i < MAX_ITERS)))
 
         def power_step(_: tuple) -> tuple:
@@ -123,17 +127,16 @@ def _iterate(
 
         # A member of a batch that is done keeps its Y, and so finds the same V again.
         Yt, estimate = rarely(goes_on, power_step, (state.Yt, estimate))
-        turns = jax.tree.map(lambda stack, x: put(stack, i, x), state.turns, turn)
+        stack = jax.tree.map(lambda stack, x: put(stack, i, x), state.stack, last)
         count = state.iterations + goes_on.astype(i.dtype)
-        return _State(i + 1, goes_on, count, Yt, estimate, turn, turns)
+        return _State(i + 1, goes_on, count, Yt, estimate, last, stack)
 
     def zeros(*shape: int) -> Array:
         return jnp.zeros_like(Y, shape=shape)
 
-    turn = Turn(zeros(ell, m), zeros(ell, ell), zeros(ell, n))
-    turns = Turn(*(zeros(MAX_ITERS + 1, *x.shape) for x in turn))
-    estimate = _Estimate(*(zeros(*x).real for x in ((), (k,), (_EDGE,), ())))
+    blank = Iterate(zeros(ell, m), zeros(ell, ell), zeros(ell, n))
+    stack = Iterate(*(zeros(MAX_ITERS + 1, *x.shape) for x in blank))
+    estimate = _Estimate(*(zeros(*x).real for x in ((), (ell,), (_EDGE,), ())))
     count = jnp.zeros_like(Y, jnp.int32, ())
-    start = _State(jnp.int32(0), count == 0, count, Y.T, estimate, turn, turns)
-    end = lax.while_loop(lambda state: anywhere(state.goes_on), take_turn, start)
-    return end.last, unstacked(end.turns)[:MAX_ITERS], end.iterations
+    start = _State(jnp.int32(0), count == 0, count, Y.T, estimate, blank, stack)
+    return lax.while_loop(lambda state: anywhere(state.goes_on), step, start)

@@ -14,9 +14,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqlp._base.control_flow import anywhere
-from jaxqlp._base.lapack import lapack, unless_exported
+from jaxqlp._base.lapack import lapack
 from jaxqlp._base.numerics import indices, take
-from jaxqlp._base.slabs import PLAIN_SUM
+from jaxqlp._base.slabs import PLAIN_SUM, is_cpu
 
 T = TypeVar("T")
 
@@ -63,20 +63,23 @@ def _quiet_rotations(dtype: np.dtype) -> int:
     return 48 if dtype.kind == "c" else 90
 
 
-def svd_disturbs(M: Array) -> bool:
-    """Whether M's SVD wakes those threads, and is over long before they sleep."""
+def svd_wakes_threads(M: Array) -> bool:
+    """Whether M's SVD wakes OpenBLAS's threads, yet is short beside their spinning."""
     return _quiet_rotations(M.dtype) < len(M) <= 320
 
 
 def small_svd(M: Array) -> tuple[Array, Array, Array]:
     """U, the singular values and Vᴴ of a square matrix."""
     default = partial(lax.linalg.svd, full_matrices=False)
-    # The default is the faster only once it divides, and above 40 it wakes them.
+    # The default is the faster only once it divides, and above 40 it wakes the threads.
     if 25 < len(M) <= 40 or len(M) > _quiet_rotations(M.dtype):
-        return default(M)
+        return lapack(default, M)
+
+    def lacks_rotations(module: Any) -> bool:  # `jax.export` refuses gesvd
+        return module.lowering_parameters.for_export or not is_cpu(module)
+
     rotations = partial(default, algorithm=lax.linalg.SvdAlgorithm.QR)
-    cpu = partial(unless_exported, rotations, default)  # `jax.export` refuses gesvd
-    return for_platform(M, cpu=cpu, accelerator=default)
+    return lapack(rotations, M, substitute=(lacks_rotations, default))
 
 
 def falling_eigenvalues(C: Array) -> Array:
@@ -123,7 +126,7 @@ def is_tiny(shape: tuple[int, ...]) -> bool:
 def gram_is_cheaper(k: int, shape: tuple[int, ...]) -> bool:
     """Whether an eigendecomposition on the shorter side beats iterating at rank k."""
     short, long = sorted(shape)
-    return k >= short * (0.22 + 0.2 * short / long)
+    return k >= short * (0.22 + 0.15 * short / long)
 
 
 def width_is_cheaper(k: int, shape: tuple[int, ...]) -> bool:
@@ -215,13 +218,21 @@ def largest(X: Array, axis: int | None = None) -> Array:
 
     It serves to choose a scale, and cannot tell whether X is finite: on a CPU, `max`
     and `min` over 4096 entries or more skip NaN. Sums and products keep it.
-
-    XLA on a CPU would write out abs(X) before a plain reduction, hence these forms.
     """
     X = lax.stop_gradient(X)
-    if jnp.iscomplexobj(X):
-        parts, zeros = (abs(X.real), abs(X.imag)), (np.zeros((), X.real.dtype),) * 2
-        axes = range(X.ndim) if axis is None else [axis]
-        both = partial(jax.tree.map, lax.max)
-        return jnp.maximum(*lax.reduce(parts, zeros, both, axes))
-    return jnp.maximum(abs(jnp.max(X, axis)), abs(jnp.min(X, axis)))
+    if X.ndim > 1 and not jnp.iscomplexobj(X):
+        return jnp.max(abs(X), axis)
+    parts = (abs(X.real), abs(X.imag)) if jnp.iscomplexobj(X) else (X, -X)
+    return jnp.maximum(*reduce_each(lax.max, 0, *parts, axis=axis))
+
+
+def reduce_each(
+    combine: Callable, identity: Any, *arrays: Array, axis: int | None = -1
+) -> tuple[Array, ...]:
+    """Reduce two or more constant arrays of one shape, term by term, in one kernel.
+
+    On a CPU, a lone reduction writes out its operand and takes up to three.
+    """
+    axes = range(arrays[0].ndim) if axis is None else [axis % arrays[0].ndim]
+    starts = tuple(np.array(identity, x.dtype) for x in arrays)
+    return lax.reduce(arrays, starts, partial(jax.tree.map, combine), axes)

@@ -30,6 +30,7 @@ from jaxqlp._base.slabs import (
     PLAIN_SUM,
     SHORT_SUM,
     SumSplit,
+    fold_slabs,
     is_dithered,
     is_one_cpu,
     is_side_by_side,
@@ -119,12 +120,12 @@ def _in_runs(
     long = _longest(labels.summed, labels.sizes(x, y))
     axes = labels.x.index(long), labels.y.index(long)
     length = x.shape[axes[0]] // split.shards
-    turns = -(-length // split.slab)
+    count = -(-length // split.slab)
     if is_symbolic_dim(length):  # it may be shorter than a slab
         slab, length = split.slab, length + split.slab
         x, y = (_lengthened(z, i, slab) for z, i in zip((x, y), axes, strict=True))
     else:
-        slab = split.run * -(-length // (turns * split.run))
+        slab = split.run * -(-length // (count * split.run))
     shard, run = itertools.islice(labels.unused(), 2)
     left, right = (side.replace(long, shard + run + long) for side in labels[:2])
     inner = Labels(left, right, shard + run + labels.out).natural()
@@ -132,17 +133,16 @@ def _in_runs(
     def unfold(z: Array, axis: int, *sizes: int) -> Array:
         return z.reshape(*z.shape[:axis], *sizes, *z.shape[axis + 1 :])
 
-    def partial_sum(start: Array | None) -> Array:
+    def partial_sum(first: Array | None, seen: Array | int = 0) -> Array:
         pieces = []
         for z, axis in zip((x, y), axes, strict=True):
             z = unfold(z, axis, split.shards, length)
-            if start is None:
+            if first is None:
                 z = _lengthened(z, axis + 1, slab - length)
-            else:  # the last slab overlaps the one before it
-                first = jnp.minimum(start, length - slab)
+            else:
                 z = lax.dynamic_slice_in_dim(z, first, slab, axis + 1)
                 place = lax.broadcasted_iota(jnp.int32, z.shape, axis + 1)
-                z = jnp.where(place >= start - first, z, 0)
+                z = jnp.where(place < seen, 0, z)
             pieces.append(unfold(z, axis + 1, slab // split.run, split.run))
         if not on_cpu:  # an accelerator's reductions are trees already
             runs = _dot(inner, pieces[0], pieces[1], precision)
@@ -152,17 +152,17 @@ def _in_runs(
             runs = _tree_sum(runs, axis)
         return aligned(runs, order, labels.out)
 
-    def add(i: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+    def add(sums: tuple[Array, Array], *slab: Array) -> tuple[Array, Array]:
         total, lost = sums
-        if _planned(turns) <= 32:  # too few to be worth more passes over the result
-            return total + partial_sum(i * slab), lost
-        term = partial_sum(i * slab) + lost
+        if _planned(count) <= 32:  # too few to be worth more passes over the result
+            return total + partial_sum(*slab), lost
+        term = partial_sum(*slab) + lost
         return total + term, term - ((total + term) - total)
 
-    if turns == 1:
+    if count == 1:
         return partial_sum(None)
     zero = jnp.zeros_like(partial_sum(jnp.int32(0)))
-    return lax.fori_loop(jnp.int32(0), jnp.int32(turns), add, (zero, zero))[0]
+    return fold_slabs(add, (zero, zero), length, slab)[0]
 
 
 def _lengthened(z: Array, axis: int, count: int) -> Array:
@@ -248,10 +248,14 @@ def _dithered(x: Array, labels: Labels, times_y: Callable[[Array], Array]) -> Ar
     norms = sizes.sum(along, keepdims=True)
     # A sparse row has a short sum, and one that selects entries of y stays exact.
     is_long = jnp.sign(sizes).sum(along, keepdims=True) > PLAIN_SUM
-    is_in_range = (norms > info.tiny / info.eps**2) & jnp.isfinite(norms)
-    norms = jnp.where(is_long & is_in_range, norms, 0)
-    # Scaled like x's largest row, gᵀ y is in range whenever ‖x‖ ‖y‖ is.
-    scale = norms.max(across, keepdims=True) / math.prod(shape)
+    # Scaled like x's mean entry, gᵀ y is in range whenever ‖x‖ ‖y‖ is.
+    scale = (
+        sizes.sum([across, *along], keepdims=True) / math.prod(shape) / x.shape[across]
+    )
+    scale = jnp.where(jnp.isfinite(scale), scale, 0)
+    norms = jnp.where(
+        is_long & (norms > info.tiny / info.eps**2) & (scale > 0), norms, 0
+    )
     # No partial sum exceeds norms · max|y|, so this is well above its last digit.
     c = 64 * epsilon(x) * (norms / jnp.where(scale > 0, scale, 1))
 

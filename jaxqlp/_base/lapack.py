@@ -1,11 +1,9 @@
-"""How a batch reaches LAPACK on one CPU.
+"""How a batch reaches LAPACK on one CPU: as two halves, which run side by side.
 
 Before 0.11.1, jaxlib hands the matrices of a batch to XLA's threads, and waits for them
 on one of those threads. With as many such calls at once as there are cores, as when one
 `jit` holds several factorisations, none is left to do the work, and the program hangs.
-A small enough piece of a batch is not handed on, so the batch goes through in pieces.
-
-Later releases work through a batch on one thread, but can run two calls side by side.
+A small enough piece of a batch is not handed on, so there each half goes in pieces.
 """
 
 import math
@@ -20,33 +18,28 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxqlp._base.dispatch import explicit_mesh, varying_alike
-from jaxqlp._base.slabs import is_one_cpu
+from jaxqlp._base.slabs import is_one_cpu, map_slabs
 
 _CAN_HANG = jax.__version_info__ < (0, 11, 1)
 _UNSHARED_WORK = 200_000  # in floating-point operations, as jaxlib estimates them
 
 
 def lapack(
-    call: Callable, *matrices: Array, cost: int = 20, in_halves: bool = False
+    call: Callable,
+    *matrices: Array,
+    cost: int = 20,
+    substitute: tuple[Callable[[Any], bool], Callable] | None = None,
 ) -> Any:
     """`call(*matrices)`, which takes at most `cost` m n min(m, n) operations if real.
 
-    It returns an array or a tuple of several. `in_halves` makes two calls of a batch,
-    for a routine that gains by it.
+    It returns an array or a tuple of several. `substitute` is a test of the module being
+    lowered, and a function that replaces `call` if it passes. Unlike a branch's, the
+    side that is not taken is never lowered.
     """
-    if not (_CAN_HANG or in_halves):
-        return call(*matrices)
-    results = _lapack_p.bind(*varying_alike(*matrices), call=call, cost=cost)
+    results = _lapack_p.bind(
+        *varying_alike(*matrices), call=call, cost=cost, substitute=substitute
+    )
     return results[0] if len(results) == 1 else tuple(results)
-
-
-def unless_exported(call: Callable, substitute: Callable, M: Array) -> tuple:
-    """`call(M)`, or `substitute(M)` in a program that `jax.export` lowers.
-
-    For use inside a `lapack` call. A branch would not do, since both of its sides are
-    in the exported program.
-    """
-    return tuple(_lapack_p.bind(M, call=call, substitute=substitute))
 
 
 def _at_once(*stacks: Array, call: Callable, **_: Any) -> list[Array]:
@@ -55,41 +48,41 @@ def _at_once(*stacks: Array, call: Callable, **_: Any) -> list[Array]:
     return jax.tree.leaves(call(*stacks))
 
 
-def _in_pieces(*stacks: Array, call: Callable, cost: int) -> list[Array]:
+def _in_halves(*stacks: Array, call: Callable, cost: int) -> list[Array]:
     count = math.prod(batch := stacks[0].shape[:-2])
     work = max(math.prod(X.shape[-2:]) * min(X.shape[-2:]) for X in stacks)
     work *= 4 if jnp.iscomplexobj(stacks[0]) else 1
     size = max(_UNSHARED_WORK // (cost * work + 1), 1)
     is_symbolic = jax.export.is_symbolic_dim(count)
+    at_once = partial(_at_once, call=call)
     if (not _CAN_HANG) if is_symbolic else count <= size:
-        return _at_once(*stacks, call=call)
+        return at_once(*stacks)
 
-    def solve(piece: tuple) -> list[Array]:
-        return _at_once(*piece, call=call)
-
-    def cut(X: Array) -> Array:  # evenly, since a shorter piece would be compiled too
-        pieces = (count + size - 1) // size
-        filler = lax.broadcast(X[0], [pieces * size - count])
-        return jnp.concatenate([X, filler]).reshape(pieces, size, *X.shape[1:])
-
-    flat = tuple(lax.collapse(X, 0, len(batch)) for X in stacks)
-    if _CAN_HANG:
-        results = [lax.collapse(Y, 0, 2) for Y in lax.map(solve, tuple(map(cut, flat)))]
+    flat = [lax.collapse(X, 0, len(batch)) for X in stacks]
+    if is_symbolic:  # it may be shorter than a piece
+        flat = [jnp.concatenate([X, lax.broadcast(X[0], [size - 1])]) for X in flat]
+        results = [Y[:count] for Y in map_slabs(at_once, *flat, width=size)]
     else:
-        halves = zip(*(jnp.array_split(X, 2) for X in flat), strict=True)
-        results = list(map(jnp.concatenate, zip(*map(solve, halves), strict=True)))
-    results = [lax.dynamic_slice_in_dim(Y, 0, count) for Y in results]
+        half = -(-count // 2)  # halves of one shape share their kernels
+        in_pieces = partial(map_slabs, at_once, width=size)
+        solve = jax.jit(in_pieces if _CAN_HANG and half > size else at_once)
+        first, second = (
+            solve(*(X[:half] for X in flat)),
+            solve(*(X[-half:] for X in flat)),
+        )
+        pairs = zip(first, second, strict=True)
+        results = [jnp.concatenate([Y[: count - half], Z]) for Y, Z in pairs]
     return [Y.reshape(*batch, *Y.shape[1:]) for Y in results]
 
 
 def _lower(
-    context: Any, *stacks: Any, substitute: Callable | None = None, **parameters: Any
+    context: Any, *stacks: Any, call: Callable, cost: int, substitute: Any
 ) -> Any:
-    types, module = context.avals_in, context.module_context
-    if substitute and module.lowering_parameters.for_export:
-        parameters["call"] = substitute
-    is_whole = substitute or explicit_mesh(types) or not is_one_cpu(module)
-    method = partial(_at_once if is_whole else _in_pieces, **parameters)
+    module = context.module_context
+    if substitute and substitute[0](module):
+        call = substitute[1]
+    is_whole = explicit_mesh(context.avals_in) or not is_one_cpu(module)
+    method = partial(_at_once if is_whole else _in_halves, call=call, cost=cost)
     return mlir.lower_fun(method)(context, *stacks)
 
 

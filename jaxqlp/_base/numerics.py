@@ -1,5 +1,7 @@
 """Small numerical helpers that every kernel shares."""
 
+from types import ModuleType
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -57,6 +59,26 @@ def indices(n: int) -> Array:
     return jnp.arange(n, dtype=jnp.int32)
 
 
+def diagonal(M: Array) -> Array:
+    """The real part of a square matrix's diagonal. `jnp.diagonal` compiles a gather."""
+    return lax.slice(M.ravel(), [0], [M.size], [len(M) + 1]).real
+
+
+def eye(n: int) -> Array:
+    """The identity, as a mask."""
+    return jnp.asarray(_library_for(n).eye(n, dtype=bool))
+
+
+def upper(M: Array) -> Array:
+    """A square matrix's upper triangle."""
+    return jnp.where(_library_for(len(M)).tri(len(M), dtype=bool).T, M, 0)
+
+
+def _library_for(n: int) -> ModuleType:
+    """A small mask is best a constant, which needs no kernel to be compiled."""
+    return np if n <= 320 else jnp
+
+
 def take(X: Array, i: Array, axis: int = 0) -> Array:
     """Row or column i, for a traced i known to be in range."""
     return lax.dynamic_index_in_dim(X, i, axis, False, allow_negative_indices=False)
@@ -89,4 +111,4 @@ def scrambled(x: Array) -> Array:
 
 def identity_like(X: Array) -> Array:
     """The identity with as many rows as X. In `shard_map`, it varies as X does."""
-    return jnp.zeros_like(X, shape=(len(X), len(X))) + jnp.eye(len(X), dtype=X.dtype)
+    return jnp.zeros_like(X, shape=(len(X), len(X))) + eye(len(X)).astype(X.dtype)

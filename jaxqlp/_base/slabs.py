@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
 from jaxqlp._base.numerics import indices
+
+T = TypeVar("T")
 
 # Added in one sequence, n equal terms lose up to n/8 eps. A CPU's kernels may split a
 # sum further, but each processor's do so differently, so nothing here counts on that.
@@ -100,42 +102,66 @@ def _is_lopsided(rows: int, columns: int) -> bool:
     return max(rows, columns) >= 2 * min(rows, columns)
 
 
-def in_place(update: Callable[[Array], Array], rows: Array) -> Array:
+def fold_slabs(
+    step: Callable[[T, Array, Array], T], carry: T, length: int, width: int
+) -> T:
+    """Run `step(carry, first, seen)` on each slab [first, first + width) of an axis.
+
+    All slabs have one shape, so the last begins with `seen` entries of the one before.
+    """
+
+    def body(i: Array, carry: T) -> T:
+        first = jnp.minimum(i * width, jnp.int32(length - width))
+        return step(carry, first, i * width - first)
+
+    return lax.fori_loop(jnp.int32(0), jnp.int32(-(-length // width)), body, carry)
+
+
+def map_slabs(function: Callable, *arrays: Array, width: int, axis: int = 0) -> Any:
+    """`function(*arrays)`, for one that maps `axis` to the first of each result."""
+    length, function = arrays[0].shape[axis], jax.jit(function)  # to be traced once
+
+    def of_slab(first: Array) -> Any:
+        return function(
+            *(lax.dynamic_slice_in_dim(X, first, width, axis) for X in arrays)
+        )
+
+    def step(results: Any, first: Array, _: Array) -> Any:
+        place = partial(lax.dynamic_update_slice_in_dim, start_index=first, axis=0)
+        return jax.tree.map(place, results, of_slab(first))
+
+    def empty(Y: Array) -> Array:
+        return jnp.zeros_like(Y, shape=(length, *Y.shape[1:]))
+
+    return fold_slabs(step, jax.tree.map(empty, of_slab(jnp.int32(0))), length, width)
+
+
+def update_columns(update: Callable[[Array], Array], rows: Array) -> Array:
     """`update(rows)`, for an update that treats each column separately.
 
-    On one CPU a huge block goes a slab at a time, so that none of the update's
-    temporaries is as large. Slabs would make a sharded block move.
+    On one CPU a huge block is overwritten a slab at a time, so that none of the
+    update's temporaries is as large. Slabs would make a sharded block move.
     """
     length, width = rows.shape[1], max(2**17 // len(rows), 16 * len(rows))
     if length <= 32 * width:
         return update(rows)
 
-    def step(i: Array, rows: Array) -> Array:
-        first = jnp.minimum(i * width, length - width)  # the last one overlaps
+    def step(rows: Array, first: Array, seen: Array) -> Array:
         old = lax.dynamic_slice_in_dim(rows, first, width, 1)
-        new = jnp.where(first + indices(width)[None] < i * width, old, update(old))
+        new = jnp.where(indices(width)[None] < seen, old, update(old))
         return lax.dynamic_update_slice_in_dim(rows, new, first, 1)
 
-    count = jnp.int32(-(-length // width))
-    by_slabs = partial(lax.fori_loop, jnp.int32(0), count, step)
+    by_slabs = partial(fold_slabs, step, length=length, width=width)
     return on_one_cpu(rows, then=by_slabs, otherwise=update)
 
 
 def map_columns(function: Callable[[Array], Array], A: Array) -> Array:
-    """`function(A)`, a real number for each column. By slabs, so as not to copy A."""
-    n, width = A.shape[1], max(2**20 // len(A), 16)
-    if n <= width:
+    """`function(A)`, a number for each column. By slabs, so as not to copy A."""
+    n = A.shape[1]
+    count = -(-n // max(2**20 // len(A), 16))
+    if count == 1:
         return function(A)
-    count = -(-n // width)
-    width = -(-n // count)
-
-    def step(i: Array, results: Array) -> Array:
-        first = jnp.minimum(i * width, n - width)  # the last one overlaps
-        found = function(lax.dynamic_slice_in_dim(A, first, width, 1))
-        return lax.dynamic_update_slice_in_dim(results, found, first, 0)
-
-    zeros = jnp.zeros_like(A[0].real)
-    return lax.fori_loop(jnp.int32(0), jnp.int32(count), step, zeros)
+    return map_slabs(function, A, width=-(-n // count), axis=1)
 
 
 def on_one_cpu(*arguments: Any, then: Callable, otherwise: Callable) -> Any:
@@ -143,9 +169,14 @@ def on_one_cpu(*arguments: Any, then: Callable, otherwise: Callable) -> Any:
     return lax.cond(_is_one_cpu_p.bind(), then, otherwise, *arguments)
 
 
+def is_cpu(module: Any) -> bool:
+    """Whether a module is being lowered for CPUs alone."""
+    return tuple(module.platforms) == ("cpu",)
+
+
 def is_one_cpu(module: Any) -> bool:
     """Whether a module is being lowered for a single CPU device."""
-    return tuple(module.platforms) == ("cpu",) and _device_count(module) == 1
+    return is_cpu(module) and _device_count(module) == 1
 
 
 def _is_one_cpu(context: Any) -> Any:

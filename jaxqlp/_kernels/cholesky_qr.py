@@ -17,21 +17,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqlp._base.backend import largest, repeat
+from jaxqlp._base.backend import largest, reduce_each, repeat
 from jaxqlp._base.contraction import gram, matmul
 from jaxqlp._base.control_flow import rarely
 from jaxqlp._base.numerics import (
     abs2,
     adjoint,
-    divide_or_zero,
+    diagonal,
     epsilon,
+    eye,
     identity_like,
     indices,
     scrambled,
     times,
 )
 from jaxqlp._base.scaling import inverse_power
-from jaxqlp._base.slabs import in_place
+from jaxqlp._base.slabs import update_columns
 from jaxqlp._kernels.triangular import cholesky
 
 # Two or three passes are usual, and six at low rank. The bound only guarantees an end.
@@ -43,13 +44,13 @@ Projection = Callable[[Array], tuple[Array, Array]]
 
 
 class _State(NamedTuple):
-    """Xᴴ = L rows, always."""
+    """X = rowsᴴ R, always."""
 
     rows: Array
-    L: Array
+    R: Array
     shift: Array  # in units of the Gram matrix's norm
     passes: Array
-    is_done: Array
+    goes_on: Array
 
 
 def cholesky_qr(
@@ -67,21 +68,22 @@ def cholesky_qr(
         needed: only this many leading columns count, and the rest of Q is zero.
         rough: Q need only be well conditioned, which saves a pass.
     """
-    scales = inverse_power(largest(adjoint(X), axis=1))
-    counts = indices(len(scales)) < (len(scales) if needed is None else needed)
+    scales, ell = inverse_power(largest(adjoint(X), axis=1)), X.shape[1]
+    counts = jnp.ones(ell, bool) if needed is None else indices(ell) < needed
     zero = jnp.zeros_like(X, jnp.int32, ())
     start = _State(
         rows=times(adjoint(X), jnp.where(counts, scales, 0)[:, None]),
-        L=identity_like(X.T),
+        R=identity_like(X.T),
         shift=jnp.full_like(scales, 2 * epsilon(X), shape=()),
         passes=zero,
-        is_done=zero != 0,
+        goes_on=zero == 0,
     )
     one_pass = partial(_one_pass, counts=counts, rough=rough, project_out=project_out)
-    rows, L, *_ = repeat(
-        one_pass, lambda s: ~s.is_done, start, usual=1 if rough is True else 2
+    rows, R, *_ = repeat(
+        one_pass, lambda state: state.goes_on, start, usual=1 if rough is True else 2
     )
-    return adjoint(rows), adjoint(times(L, 1 / scales[:, None]))
+    R = jnp.where(eye(ell), R.real.astype(R.dtype), R)
+    return adjoint(rows), times(R, 1 / scales[None])
 
 
 def without_range(
@@ -102,69 +104,78 @@ def _one_pass(
     project_out: Projection | None = None,
 ) -> _State:
     rows, removed = project_out(state.rows) if project_out else (state.rows, 0)
-    G = gram(rows)
-    squares = jnp.diagonal(G).real
-    is_zero = squares < epsilon(G) ** 4  # before its terms start to underflow
-    is_lost = counts & (is_zero | (removed > squares))
-    factor = _factor(G, jnp.where(is_zero, 0, squares), is_lost, state.shift)
+    G, is_first = gram(rows), state.passes == 0
+    is_zero = diagonal(G) < epsilon(G) ** 4  # before its terms start to underflow
+    is_dependent = counts & (is_zero | (removed > diagonal(G)))
+    factor = _factor(G, is_zero, is_dependent, state.shift)
     # A member of a batch that is done sits out the others' passes unchanged.
-    L, S = (jnp.where(state.is_done, identity_like(G), T) for T in factor[:2])
+    is_idle = factor.has_failed | ~state.goes_on
+    R, S = (jnp.where(is_idle, identity_like(G), T) for T in factor[:2])
 
-    is_resolved = ~is_lost & (factor.shift_error < 2**-5)
-    # A later pass must be cleaner: the columns that needed it are small in X.
-    is_clean = is_resolved & ((state.passes == 0) | (factor.shift_error < 2**-10))
-    is_last = (factor.departure <= _NEARLY_ORTHONORMAL) | (rough & jnp.all(is_clean))
-    is_unstable = factor.is_unstable & ~(state.is_done | rough)
-    is_stuck = counts & ~state.is_done & (is_zero | ((state.passes > 0) & ~is_resolved))
+    is_resolved = ~is_dependent & (factor.shift_error < 2**-5)
+    # A column that takes a second pass is small in X, so the shift must alter it less.
+    is_conditioned = is_resolved & (is_first | (factor.shift_error < 2**-10))
+    needs_noise = counts & state.goes_on & (is_zero | ~(is_first | is_resolved))
+    residual, ill, noisy = reduce_each(
+        lax.add,
+        0,
+        factor.residual,
+        *(x.astype(jnp.int32) for x in (~is_conditioned, needs_noise)),
+    )
+    is_exact = jnp.logical_not(rough)
+    needs_refining = (
+        (residual > len(G) * _TOLERATED_GROWTH**2) & state.goes_on & is_exact
+    )
 
     def divide(old: Array) -> Array:
-        new = matmul(S, old)
-        if rough is not True:
+        def repair(new: Array) -> Array:
             # Unlike substitution, multiplying by an inverse is not backward stable.
-            new = rarely(is_unstable, lambda Q: Q + matmul(S, old - matmul(L, Q)), new)
-        size = epsilon(G) / rows.shape[1] ** 0.5
-        noise = partial(_with_noise, chosen=is_stuck, size=size, seed=state.passes)
-        return rarely(jnp.any(is_stuck), noise, new)
+            if rough is not True:
+                rest = old - matmul(adjoint(R), new)
+                new += jnp.where(needs_refining, matmul(S, rest), 0)
+            size = epsilon(G) / rows.shape[1] ** 0.5
+            return _with_noise(new, needs_noise, size, state.passes)
 
+        return rarely(needs_refining | (noisy > 0), repair, matmul(S, old))
+
+    is_unfinished = (factor.departure > _NEARLY_ORTHONORMAL) & (is_exact | (ill > 0))
     return _State(
-        rows=in_place(divide, rows),
-        L=matmul(state.L, L),
+        rows=update_columns(divide, rows),
+        R=matmul(R, state.R),
         shift=jnp.where(factor.has_failed, 16 * state.shift, state.shift),
         passes=state.passes + 1,
-        is_done=state.is_done
-        | is_last
-        | ~jnp.isfinite(factor.departure)
-        | (state.passes >= _MAX_PASSES),
+        goes_on=state.goes_on & is_unfinished & (state.passes < _MAX_PASSES),
     )
 
 
 class _Factor(NamedTuple):
     """The shifted Cholesky factor of a Gram matrix, and how far to trust it."""
 
-    L: Array
-    inverse: Array
-    departure: Array  # of the normalised Gram matrix from I
+    R: Array
+    S: Array  # R⁻ᴴ
+    departure: Array  # of the normalised Gram matrix from I; NaN for such input
     shift_error: Array  # the shift's share in each new row's squared length
-    is_unstable: Array
-    has_failed: Array  # the shift was too small, and L only normalises
+    residual: Array  # each new row's share in the squared backward error, over eps²
+    has_failed: Array  # the shift was too small
 
 
-def _factor(G: Array, squares: Array, is_lost: Array, shift: Array) -> _Factor:
-    on_diagonal, norms = jnp.eye(len(G), dtype=bool), jnp.sqrt(squares)
-    inverse_norms = divide_or_zero(jnp.ones_like(norms), norms, norms != 0)
-    cosines = times(G, jnp.outer(inverse_norms, inverse_norms))
-    errors = jnp.where(on_diagonal, is_lost[None].astype(norms.dtype), abs2(cosines))
+def _factor(G: Array, is_zero: Array, is_dependent: Array, shift: Array) -> _Factor:
+    on_diagonal, squares = eye(len(G)), diagonal(G)
+    weights = jnp.where(is_zero, 0, lax.rsqrt(squares))
+    errors = abs2(times(G, jnp.outer(weights, weights)))
+    errors = jnp.where(on_diagonal, is_dependent[None].astype(errors.dtype), errors)
     departure = jnp.sqrt(jnp.sum(errors))
-    shift = jnp.where(departure <= _NEARLY_ORTHONORMAL, 0, shift * (1 + departure))
-    L, S = cholesky(jnp.where(on_diagonal, (1 + shift).astype(G.dtype), cosines))
+    is_shifted = departure > _NEARLY_ORTHONORMAL
+    shift = jnp.where(is_shifted, shift * (1 + departure), 0)
+    pivots = jnp.where(is_zero, 1, squares + squares * shift).astype(G.dtype)
+    R, S = cholesky(jnp.where(on_diagonal, pivots[None], G))
 
-    growth = jnp.sum(abs2(S), axis=1)  # of squared rounding errors, in each new row
-    is_unstable = jnp.sum(abs2(L) * growth[None]) > len(L) * _TOLERATED_GROWTH**2
-    has_failed = jnp.isnan(growth[-1])
-    L, S = (jnp.where(has_failed, on_diagonal.astype(G.dtype), T) for T in (L, S))
-    L = times(jnp.where(on_diagonal, L.real.astype(L.dtype), L), norms[:, None])
-    S = times(S, inverse_norms[None])
-    return _Factor(L, S, departure, growth * shift, is_unstable, has_failed)
+    # `growth` is the factor by which each new row magnifies squared rounding errors.
+    scaled = times(S, (squares * weights)[None]), times(R, weights[None])
+    growth, mass = reduce_each(lax.add, 0, *map(abs2, scaled))
+    has_failed = is_shifted & jnp.isnan(growth[-1])
+    R = jnp.where(is_zero[:, None], 0, R)
+    return _Factor(R, S, departure, growth * shift, growth * mass, has_failed)
 
 
 def _with_noise(rows: Array, chosen: Array, size: float, seed: Array) -> Array:

@@ -19,14 +19,15 @@ from jaxqlp._base.control_flow import anywhere
 from jaxqlp._base.layouts import adjoint_product
 from jaxqlp._base.numerics import (
     adjoint,
+    eye,
     identity_like,
     indices,
     noise_level,
     take,
     times,
+    upper,
 )
 from jaxqlp._kernels.remainders import Panel, Scaled, Updated
-from jaxqlp._kernels.scatter import positions
 from jaxqlp._kernels.triangular import triangular_inverse
 
 
@@ -55,9 +56,9 @@ def householder_qr(
         if is_tiny(A.shape)
         else for_platform(scaled, rtol, cpu=cpu, accelerator=by(_updating))
     )
-    diagonal += 0 * jnp.sum(diagonal)  # all NaN, unless all finite
     place, row = place.real.astype(jnp.int32), indices(k)[:, None]
-    pivots = jnp.maximum(positions(place, k), 0)
+    pivots = lax.argmax(row == place[None], 1, jnp.int32)
+    diagonal += 0 * jnp.sum(diagonal[pivots])  # all NaN, unless all finite
     Qt = _polish(_phase(diagonal[pivots])[:, None] * Qt)
     if rtol is not None:  # the step that found the tolerance met does not count
         place = jnp.where(_is_above(diagonal, rtol), place, k)
@@ -202,7 +203,7 @@ def _leading_columns(V: Array, later: Array | None = None) -> Array:
     """
     (k, m), G = V.shape, gram(V.conj())
     halves = jnp.maximum(G.real, 1).astype(G.dtype) / 2
-    T = triangular_inverse(jnp.where(jnp.eye(k, dtype=bool), halves, jnp.triu(G)))
+    T = triangular_inverse(jnp.where(eye(k), halves, upper(G)))
     rows, overlaps = jnp.eye(k, m, dtype=G.dtype), V[:, :k].conj()
     if later is not None:
         rows = jnp.vstack([rows, jnp.pad(later, [(0, 0), (k, 0)])])

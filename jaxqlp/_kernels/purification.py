@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxqlp._base.contraction import matmul
 from jaxqlp._base.derivative_rules import attach
-from jaxqlp._base.numerics import abs2, adjoint, epsilon, indices, times
+from jaxqlp._base.numerics import abs2, adjoint, diagonal, epsilon, indices, take, times
 from jaxqlp._base.scaling import unit_scale
 from jaxqlp._kernels.qr import orthonormalise
 from jaxqlp._kernels.svd import constant_svd, grouped
@@ -22,14 +22,36 @@ _MARGIN = 1 / 64  # an eigenvalue that rounding took outside [0, 1] would diverg
 _MAX_STEPS = 400  # twice what an exact tie takes in float64
 
 
-def leading_part(M: Array, k: int, estimate: Array) -> Array:
-    """The matrix of rank k nearest to M, given σₖ to within a modest factor."""
+def leading_part(M: Array, k: int, estimate: Array) -> tuple[Array, Array]:
+    """The matrix of rank k nearest to M, and an order whose first k rows span it.
+
+    `estimate` is σₖ, to within a modest factor.
+    """
     if k == len(M):
-        return M
+        return M, indices(k)
     fixed, scale = lax.stop_gradient(M), unit_scale(M)
     threshold = jnp.maximum(lax.stop_gradient(estimate.real) * scale, epsilon(M))
     trailing = _purify(_soft_trailing(times(fixed, scale), threshold), len(M) - k)
-    return attach(partial(_rule, k=k), M, fixed - matmul(trailing, fixed))
+    part = attach(partial(_rule, k=k), M, fixed - matmul(trailing, fixed))
+    return part, _pivots_last(trailing, k)
+
+
+def _pivots_last(T: Array, k: int) -> Array:
+    """The rows of a projector T of nullity k, with its Cholesky pivots moved last.
+
+    T is well conditioned on its pivots, and so I − T is on the other rows.
+    """
+
+    def eliminate(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        T, is_pivot = state
+        i = lax.argmax(diagonal(T), 0, jnp.int32)
+        row = take(T, i)
+        T -= jnp.outer(row.conj(), row / take(row, i))
+        return T, is_pivot | (indices(len(T)) == i)
+
+    start = T, jnp.zeros_like(T[0], bool)
+    _, is_pivot = lax.fori_loop(0, len(T) - k, eliminate, start)
+    return jnp.argsort(is_pivot, stable=True)
 
 
 def _soft_trailing(M: Array, threshold: Array) -> Array:

@@ -1,12 +1,13 @@
 """From one matrix to its (Q, L, P): Stewart's pivoted QLP and what builds on it."""
 
-from jax import Array
+import jax.numpy as jnp
+from jax import Array, lax
 
-from jaxqlp._base.backend import for_platform, svd_disturbs
+from jaxqlp._base.backend import for_platform, svd_wakes_threads
 from jaxqlp._base.contraction import matmul
 from jaxqlp._base.numerics import adjoint, indices, times
 from jaxqlp._kernels.purification import leading_part
-from jaxqlp._kernels.qr import Factors, pivoted_qr
+from jaxqlp._kernels.qr import Factors, orthonormalise, pivoted_qr
 from jaxqlp._kernels.svd import constant_svd, cut_after, grouped
 
 
@@ -25,9 +26,14 @@ def leading_qlp(M: Array, k: int) -> Factors:
         return U[:, :k], times(sigma[:k, :k], 1 / scale), V[:, :k]
 
     def by_products(M: Array) -> Factors:
-        return pivoted_qlp(leading_part(M, k, estimate=M[k - 1, k - 1]), k)
+        X, order = leading_part(adjoint(M), k, estimate=M[k - 1, k - 1])
+        # QR is nested, and square blocks share the kernels of the tall ones before.
+        rows = jnp.vstack([X[order[:k]], lax.stop_gradient(adjoint(M))[order[k:]]])
+        Q, _ = orthonormalise(adjoint(rows))
+        P, R = orthonormalise(matmul(adjoint(M), Q))
+        return Q[:, :k], adjoint(R[:k, :k]), P[:, :k]
 
-    if not svd_disturbs(M):
+    if not svd_wakes_threads(M):
         return by_svd(M)
     return for_platform(M, cpu=by_products, accelerator=by_svd)
 

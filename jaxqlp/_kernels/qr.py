@@ -2,6 +2,7 @@
 
 from functools import partial
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -11,13 +12,9 @@ from jaxqlp._base.control_flow import scan_blocks
 from jaxqlp._base.derivative_rules import attach
 from jaxqlp._base.lapack import lapack
 from jaxqlp._base.layouts import tall_product
-from jaxqlp._base.numerics import (
-    adjoint,
-    tie_level,
-    times,
-)
+from jaxqlp._base.numerics import adjoint, diagonal, tie_level, times
 from jaxqlp._base.scaling import inverse_power
-from jaxqlp._base.slabs import on_one_cpu
+from jaxqlp._base.slabs import is_one_cpu
 from jaxqlp._kernels.cholesky_qr import cholesky_qr, without_range
 from jaxqlp._kernels.householder import householder_qr
 from jaxqlp._kernels.qr_rule import qr_rule
@@ -103,26 +100,36 @@ def least_squares(X: Array, B: Array) -> Array:
 def _tall_qr(
     X: Array, rough: Array | bool = False, rowwise: bool = False
 ) -> tuple[Array, Array]:
-    """LAPACK needs no second pass at any rank, but it mixes and gathers rows."""
+    """Cholesky QR; or for a small block on one CPU, LAPACK's Householder QR.
+
+    That takes one pass at any rank, so no member of a batch delays the others. But it
+    would gather a sharded block, and its errors are not small beside each row.
+    """
     if rowwise or not is_quiet_block(X):
-        return cholesky_qr(X, rough=rough)
+        return _by_cholesky(X, rough)
+    scales = inverse_power(largest(X.T, axis=1))
+    elsewhere = (lambda module: not is_one_cpu(module)), _transposed_cholesky_qr
+    Xt = times(X.T, scales[:, None])
+    Qt, Rt = lapack(_transposed_qr, Xt, cost=4, substitute=elsewhere)
+    signs = jnp.where(diagonal(Rt) < 0, -1, 1)[:, None]
+    return times(Qt, signs).T, times(times(Rt.T, signs), 1 / scales[None])
 
-    def by_cholesky(Xt: Array) -> tuple[Array, Array]:
-        Q, R = cholesky_qr(Xt.T, rough=rough)
-        return Q.T, R
 
-    Qt, R = on_one_cpu(X.T, then=_by_lapack, otherwise=by_cholesky)
-    return Qt.T, R
+def _by_cholesky(X: Array, rough: Array | bool) -> tuple[Array, Array]:
+    return (
+        _traced_once(X, rough=rough) if rough is False else cholesky_qr(X, rough=rough)
+    )
 
 
-def _by_lapack(Xt: Array) -> tuple[Array, Array]:
-    scales = inverse_power(largest(Xt, axis=1))
-    Qt, Rt = lapack(_transposed_qr, times(Xt, scales[:, None]), cost=4, in_halves=True)
-    signs = jnp.where(jnp.diagonal(Rt).real < 0, -1, 1)[:, None]
-    return times(Qt, signs), times(times(Rt.T, signs), 1 / scales[None])
+_traced_once = jax.jit(cholesky_qr, static_argnames="rough")
 
 
 def _transposed_qr(Xt: Array) -> tuple[Array, Array]:
     """That is how LAPACK stores its matrices, so none is copied."""
     Q, R = lax.linalg.qr(Xt.T, full_matrices=False)
+    return Q.T, R.T
+
+
+def _transposed_cholesky_qr(Xt: Array) -> tuple[Array, Array]:
+    Q, R = cholesky_qr(Xt.T)
     return Q.T, R.T

@@ -23,13 +23,16 @@ from jaxqlp._base.derivative_rules import attach
 from jaxqlp._base.numerics import (
     abs2,
     adjoint,
+    diagonal,
     divide_or_zero,
+    eye,
     identity_like,
     indices,
     noise_level,
     times,
+    upper,
 )
-from jaxqlp._base.scaling import unit_scale
+from jaxqlp._base.scaling import inverse_power
 from jaxqlp._kernels.svd import constant_svd
 from jaxqlp._kernels.triangular import inverse_rule, triangular_inverse
 
@@ -44,9 +47,10 @@ def qr_rule(
 ) -> tuple:
     """If `stopped`, the zero rows of R are steps not taken, and stay zero."""
     Q, R, pivots = factors
-    (m, n), k, scale = X.shape, len(R), unit_scale(R)
+    (m, n), k, size = X.shape, len(R), largest(R)
+    scale = inverse_power(size)
     triangle = times(R if pivots is None else R[:, pivots], scale)
-    S = _generalised_inverse(triangle, pivots is not None, span_only)
+    S = _generalised_inverse(triangle, size * scale, pivots is not None, span_only)
 
     def solve(Z: Array) -> Array:
         """Z's pivot columns, times S."""
@@ -60,7 +64,7 @@ def qr_rule(
     dR = projected = matmul(adjoint(Q), dX)
     omega, C = jnp.zeros_like(triangle), solve(projected)
     if not span_only:
-        lower = jnp.tril(C, -1) + jnp.diag(jnp.diagonal(C)) / 2
+        lower = upper(jnp.where(eye(k), C / 2, C).T).T
         omega = lower - adjoint(lower)
         dR -= matmul(omega, R)
     if m == k and not padded:  # Q is unitary, so its span cannot move
@@ -74,11 +78,13 @@ def qr_rule(
     if k < min(m, n) or stopped:  # X is not Q R, and moving Q shows the remainder
         dR = projected + matmul(adjoint(dQ), X)
     if stopped:
-        dR = jnp.where(jnp.diagonal(triangle)[:, None] != 0, dR, 0)
+        dR = jnp.where(diagonal(triangle)[:, None] != 0, dR, 0)
     return dQ, dR, None
 
 
-def _generalised_inverse(R: Array, is_pivoted: bool, span_only: bool) -> Array:
+def _generalised_inverse(
+    R: Array, size: Array, is_pivoted: bool, span_only: bool
+) -> Array:
     """S for a triangle: the inverse of its longest leading block of full rank.
 
     Each column of Q then moves only with the columns of X up to it. Without pivots the
@@ -86,9 +92,9 @@ def _generalised_inverse(R: Array, is_pivoted: bool, span_only: bool) -> Array:
     none does: a few leading columns of a sketch are worse conditioned than all of them.
     """
     fixed, places = lax.stop_gradient(R), indices(len(R))
-    noise = noise_level(R) * largest(R)
-    live = jnp.diagonal(fixed).real > noise
-    S = triangular_inverse(jnp.where(_block(live), jnp.triu(fixed), identity_like(R)))
+    noise = noise_level(R) * size
+    live = diagonal(fixed) > noise
+    S = triangular_inverse(jnp.where(_block(live), upper(fixed), identity_like(R)))
     if not is_pivoted:  # the diagonal may hide a dependence, which the inverse shows
         live &= jnp.sum(abs2(S), axis=0) * noise**2 < 1
         first_dead = jnp.min(jnp.where(live, len(R), places))
@@ -98,7 +104,7 @@ def _generalised_inverse(R: Array, is_pivoted: bool, span_only: bool) -> Array:
         adds_rank = largest(jnp.where(_block(~live), fixed, 0)) > noise
         S = rarely(adds_rank, lambda S: _completed(S, fixed, live, noise), S)
     # Ω keeps the live columns triangular, and S would magnify the rounding error there.
-    R = R if span_only else jnp.where(live[None], jnp.triu(R), R)
+    R = R if span_only else jnp.where(live[None], upper(R), R)
     return attach(inverse_rule, R, S)
 
 

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxqlp._base.backend import largest
 from jaxqlp._base.derivative_rules import attach
-from jaxqlp._base.numerics import abs2, indices, noise_level, times
+from jaxqlp._base.numerics import abs2, diagonal, indices, noise_level, times
 from jaxqlp._base.scaling import unit_scale
 from jaxqlp._kernels.qr import Factors
 
@@ -46,10 +46,11 @@ def _needed(L: Array, k: Array, products: int) -> Array:
     Column j's share in the derivative is about (σⱼ/σₖ)^(products − 1), and in the
     result σⱼ times that. An unlucky sketch has more, which shows in L[j, :k].
     """
-    L, counts = times(L, unit_scale(L)), indices(len(L)) + 1
-    noise = noise_level(L) * jnp.maximum(largest(L), 1)  # even if L is zero
+    scale, counts = unit_scale(L), indices(len(L)) + 1
+    noise = noise_level(L) * jnp.maximum(largest(L) * scale, 1)  # even if L is zero
+    L = times(L, scale)
     squares, leads = abs2(L), counts <= k
-    sigma_k = jnp.min(jnp.where(leads, jnp.diagonal(L).real, jnp.inf))
+    sigma_k = jnp.min(jnp.where(leads, diagonal(L), jnp.inf))
     sigma = jnp.sqrt(jnp.sum(squares, axis=1))
     share = (sigma / jnp.maximum(sigma_k, noise)) ** (products - 1)
     measured = jnp.sqrt(jnp.sum(jnp.where(leads[None], squares, 0), axis=1))

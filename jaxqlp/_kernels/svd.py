@@ -17,11 +17,12 @@ from jaxqlp._base.backend import small_svd
 from jaxqlp._base.contraction import matmul
 from jaxqlp._base.derivative_rules import attach, differentiated_by
 from jaxqlp._base.dispatch import varying_alike
-from jaxqlp._base.lapack import lapack
 from jaxqlp._base.numerics import (
     abs2,
     adjoint,
+    diagonal,
     epsilon,
+    eye,
     finite_or_zero,
     indices,
     noise_level,
@@ -49,8 +50,9 @@ def constant_svd(M: Array) -> SVD:
     """Factor M, with no derivative until `grouped` gives it one."""
     scale = unit_scale(M)
     M, poison = finite_or_zero(lax.stop_gradient(times(M, scale)))
-    U, s, Vh = lapack(small_svd, M, in_halves=True)
-    return SVD(U + poison, jnp.diag(s).astype(M.dtype) + poison, adjoint(Vh), scale)
+    U, s, Vh = small_svd(M)
+    sigma = jnp.where(eye(len(s)), s[None], 0).astype(M.dtype)
+    return SVD(U + poison, sigma + poison, adjoint(Vh), scale)
 
 
 def grouped(M: Array, svd: SVD, labels: Array, noise: float | None = None) -> SVD:
@@ -67,10 +69,13 @@ def cut_after(M: Array, svd: SVD, rank: Array | int, noise: float | None = None)
     """`grouped`, so that the first `rank` vectors and values are functions of M."""
     groups = clusters(svd.values, max(epsilon(M) ** 0.5, 2**-14))
     labels = jnp.where(indices(len(M)) < rank, groups, -1)
-    U, sigma, V, scale = grouped(M, svd, labels, noise)
-    phases = peak_phases(U).conj()  # LAPACK's signs jump
-    turned = adjoint(phases) * sigma * phases
-    sigma = jnp.where(jnp.eye(len(U), dtype=bool), sigma, turned)
+    phases = peak_phases(svd.U).conj()  # LAPACK's signs jump
+    svd = grouped(M, svd._replace(U=svd.U * phases, V=svd.V * phases), labels, noise)
+    if not jnp.iscomplexobj(M):
+        return svd
+    U, sigma, V, scale = svd
+    phases = peak_phases(U).conj()  # ones, whose derivative keeps the peaks real
+    sigma = jnp.where(eye(len(U)), sigma, adjoint(phases) * sigma * phases)
     return SVD(U * phases, sigma, V * phases, scale)
 
 
@@ -143,7 +148,7 @@ def left_divide(sigma: Array, X: Array) -> Array:
 
 
 def _values(sigma: Array) -> Array:
-    return lax.stop_gradient(jnp.diagonal(sigma).real)
+    return lax.stop_gradient(diagonal(sigma))
 
 
 def _pairs(sigma: Array, sign: int) -> Array:

@@ -7,29 +7,34 @@ pool of threads, so they are made on panels too small for that, or not at all.
 from functools import partial
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxqlp._base.backend import for_platform, opaque, quiet_panel, rough_matmul
 from jaxqlp._base.contraction import matmul
 from jaxqlp._base.derivative_rules import differentiated_by
 from jaxqlp._base.lapack import lapack
-from jaxqlp._base.numerics import adjoint, identity_like, indices, put, take
+from jaxqlp._base.numerics import adjoint, eye, identity_like, indices, put, take, upper
 
 
 def cholesky(G: Array) -> tuple[Array, Array]:
-    """The lower triangular L with L Lᴴ = G, and L⁻¹. NaN unless G is definite."""
+    """The upper triangular R with RᴴR = G, and R⁻ᴴ. NaN unless G is definite."""
     if len(G) <= quiet_panel(G.dtype):
         return _native_cholesky(G)
     return for_platform(G, cpu=_cholesky_by_panels, accelerator=_native_cholesky)
 
 
 def _factor_and_inverse(G: Array) -> tuple[Array, Array]:
-    L = lax.linalg.cholesky(G, symmetrize_input=False)
-    return L, _inverse(L, lower=True)
+    """LAPACK stores columns, so each matrix goes in and comes out transposed."""
+    Rt = lax.linalg.cholesky_p.bind(G.T)  # whose upper triangle is left over from G
+    inverse = lax.linalg.triangular_solve(
+        Rt, identity_like(G), lower=True, transpose_a=True, conjugate_a=True
+    )
+    return upper(Rt.T), inverse.T
 
 
-def _inverse(T: Array, lower: bool = False) -> Array:
-    return lax.linalg.triangular_solve(T, identity_like(T), left_side=True, lower=lower)
+def _inverse(R: Array) -> Array:
+    return lax.linalg.triangular_solve(R, identity_like(R), left_side=True)
 
 
 _native_cholesky = partial(lapack, _factor_and_inverse, cost=2)
@@ -37,15 +42,15 @@ _native_inverse = partial(lapack, _inverse, cost=2)
 
 
 def _cholesky_by_panels(G: Array) -> tuple[Array, Array]:
-    """Eliminate on [G, I], which leaves [Lᴴ, L⁻¹].
+    """Eliminate on [G, I], which leaves [R, R⁻ᴴ].
 
-    The two share one square: as a panel of Lᴴ's columns leaves, L⁻¹'s take its place.
+    The two share one square: as a panel of R's columns leaves, R⁻ᴴ's take its place.
     """
     ell = len(G)
     count = -(-ell // quiet_panel(G.dtype))
     width = -(-ell // count)
     size = count * width
-    padded = lax.dynamic_update_slice(jnp.eye(size, dtype=G.dtype), G, (0, 0))
+    padded = lax.dynamic_update_slice(eye(size).astype(G.dtype), G, (0, 0))
 
     def step(done: Array, first: Array) -> tuple[Array, Array]:
         panel = partial(lax.dynamic_slice_in_dim, start_index=first, slice_size=width)
@@ -53,13 +58,14 @@ def _cholesky_by_panels(G: Array) -> tuple[Array, Array]:
         left = opaque(adjoint(panel(done, axis=1)))
         rows = jnp.where(indices(size)[None] < first, 0, panel(padded))
         rows -= matmul(left, done)
-        L, inverse = _native_cholesky(panel(rows, axis=1))
-        rows = place(matmul(inverse, rows), inverse, axis=1)
+        R, inverse = _native_cholesky(panel(rows, axis=1))
+        rows = matmul(inverse, rows)
         done = place(done, jnp.zeros_like(left.T), axis=1)
-        return place(done, rows, axis=0), place(left, L, axis=1)
+        return place(done, place(rows, inverse, axis=1), axis=0), place(rows, R, axis=1)
 
-    inverse, L = lax.scan(step, jnp.zeros_like(padded), width * indices(count))
-    return L.reshape(size, size)[:ell, :ell], inverse[:ell, :ell]
+    firsts = np.arange(0, size, width, np.int32)
+    inverse, R = lax.scan(step, jnp.zeros_like(padded), firsts)
+    return upper(R.reshape(size, size)[:ell, :ell]), inverse[:ell, :ell]
 
 
 def inverse_rule(_: Array, S: Array, dR: Array) -> Array:

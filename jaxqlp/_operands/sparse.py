@@ -13,6 +13,7 @@ from jaxqlp._base.compiling import is_plain_cpu_call
 from jaxqlp._base.control_flow import rarely
 from jaxqlp._base.numerics import abs2, indices, safe_sqrt, times
 from jaxqlp._base.scaling import inverse_power
+from jaxqlp._base.slabs import fold_slabs
 from jaxqlp._kernels.scatter import Slots
 from jaxqlp._operands.dense import Dense
 from jaxqlp._operands.host_arrays import (
@@ -258,20 +259,16 @@ def _accumulate(values: Array, to: Slots, source: Slots, X: Array, size: int) ->
 
     @jax.checkpoint  # or reverse mode would keep every gathered row
     @jax.jit  # `checkify` fails on indexing that is directly inside a checkpoint
-    def add(total: Array, start: Array) -> tuple[Array, None]:
-        # The last chunk overlaps the one before it, which saves copying the entries.
-        first = jnp.minimum(start, count - chunk)
+    def add(total: Array, first: Array, seen: Array) -> Array:
         weights, rows, sources = (
             lax.dynamic_slice_in_dim(x, first, chunk)
             for x in (values, to.of_terms, source.of_terms)
         )
-        weights = jnp.where(
-            indices(chunk) >= (start - first).astype("int32"), weights, 0
-        )
+        weights = jnp.where(indices(chunk) < seen, 0, weights)
         terms = weights[:, None].astype(X.dtype) * X.at[sources].get(mode="clip")
-        return total.at[rows].add(terms, mode="drop"), None
+        return total.at[rows].add(terms, mode="drop")
 
     total = jnp.zeros_like(X, shape=(size + to.extras, X.shape[1]))
     if count:
-        total, _ = lax.scan(add, total, jnp.arange(0, count, chunk))
+        total = fold_slabs(add, total, count, chunk)
     return to.collect(total)

@@ -24,7 +24,7 @@ def _branch(request):
         patch.setattr(householder, "panel_plan", lambda k, _: (min(k, 6), 1 + k // 15))
         patch.setattr(qr, "is_quiet_block", lambda _: False)
         patch.setattr(triangular, "quiet_panel", lambda _: 4)
-        patch.setattr(qlp, "svd_disturbs", lambda _: True)
+        patch.setattr(qlp, "svd_wakes_threads", lambda _: True)
         jax.clear_caches()
         yield
     jax.clear_caches()

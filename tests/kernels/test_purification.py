@@ -19,7 +19,7 @@ def spectra(small):
 
 @pytest.mark.parametrize("dtype", [np.float32, np.complex128])
 def test_it_is_a_best_approximation_of_rank_k(dtype):
-    cut = optimised_jit(lambda M, estimate: leading_part(M, K, estimate))
+    cut = optimised_jit(lambda M, estimate: leading_part(M, K, estimate)[0])
     for values in spectra(np.finfo(dtype).eps):
         for M in (np.diag(values).astype(dtype), with_spectrum(values, (N, N), dtype)):
             for misjudged in (0.3, 3):
@@ -31,7 +31,7 @@ def test_it_is_a_best_approximation_of_rank_k(dtype):
 
 @pytest.mark.quick
 def test_it_ignores_the_scale():
-    cut = optimised_jit(lambda M, estimate: leading_part(M, K, estimate))
+    cut = optimised_jit(lambda M, estimate: leading_part(M, K, estimate)[0])
     M, estimate = with_spectrum(1 / np.arange(1, N + 1), (N, N)), np.float32(1 / K)
     for scale in (2.0**-80, 2.0**125):
         scaled = widen(cut(scale * M, scale * estimate)) / scale

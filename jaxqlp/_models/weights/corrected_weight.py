@@ -11,8 +11,7 @@ from jax.sharding import PartitionSpec
 
 from jaxqlp._base.dispatch import spec_of
 from jaxqlp._models.parameters.placement import placed
-from jaxqlp._models.tracing.bases import QuantizedView
-from jaxqlp._models.tracing.bases import Sum
+from jaxqlp._models.tracing.bases import QuantizedView, Sum
 from jaxqlp._models.weights.factored_weight import Factored, factor_specs, general
 from jaxqlp._models.weights.quantized import Quantized
 from jaxqlp._models.weights.schema import Part, Schema
