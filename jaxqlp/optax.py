@@ -19,7 +19,7 @@ from jaxqlp._base.checks import check_count, check_key
 from jaxqlp._base.contraction import matmul
 from jaxqlp._base.dispatch import spec_of, varying_alike, with_automatic_axes
 from jaxqlp._base.host_memory import reads_before_returning
-from jaxqlp._base.numerics import adjoint, times
+from jaxqlp._base.numerics import adjoint, scale_by
 from jaxqlp._base.serialization import register
 from jaxqlp._base.trees import flatten, group_by
 from jaxqlp._operands.dense import Adjoint, Dense
@@ -241,4 +241,4 @@ def _leading_subspace(key: Array, gradient: Array, old: Array) -> Array:
     new = adjoint(f.svd()[2][:rank])
     # The base optimiser's momentum is in the old basis, and a flip would reverse it.
     agreement = jnp.sum(new.conj() * old.astype(new.dtype), axis=0).real
-    return times(new, jnp.where(agreement < 0, -1.0, 1.0)).astype(old.dtype)
+    return scale_by(new, jnp.where(agreement < 0, -1.0, 1.0)).astype(old.dtype)

@@ -27,16 +27,16 @@ from jaxqlp._base.numerics import (
     epsilon,
     indices,
     safe_sqrt,
-    times,
+    scale_by,
 )
 from jaxqlp._base.scaling import unit_scale
 from jaxqlp._kernels.qr import Factors
 from jaxqlp._kernels.spare_columns import hold_spare_columns
-from jaxqlp._kernels.svd import constant_svd, cut_after
+from jaxqlp._kernels.svd import cut_after, svd_no_grad
 from jaxqlp._operands.conversion import as_operand
 from jaxqlp._operands.interface import Operand
 from jaxqlp._operands.products import Products
-from jaxqlp._operands.sketches import shrinkage
+from jaxqlp._operands.sketches import sketch_scale
 
 _PROBES = 64
 _CONFIDENCE = 12.0  # the bound on the residual fails with probability about e⁻¹²
@@ -152,13 +152,15 @@ def _adaptive_rqlp(
 
     probed = A.times_gaussian(probe_vectors(key, A, _PROBES))
     scale = unit_scale(probed)
-    probed = times(probed, scale) / shrinkage(A.shape[1])
+    probed = scale_by(probed, scale) / sketch_scale(A.shape[1])
 
     def grow(state: tuple) -> tuple:
         growth, residuals, energy, active = state
         growth, V, X = grower.extend(growth, active)
         residuals -= matmul(V, matmul(adjoint(V), residuals))
-        energy = _Energy.of(energy.inside + jnp.sum(abs2(times(X, scale))), residuals)
+        energy = _Energy.of(
+            energy.inside + jnp.sum(abs2(scale_by(X, scale))), residuals
+        )
         active &= energy.bound > _SHARE * rtol**2 * (energy.inside + energy.bound)
         return growth, residuals, energy, active
 
@@ -172,11 +174,11 @@ def _adaptive_rqlp(
 
     def truncate(w: int) -> AdaptiveQLP:
         V, T, W = grower.factors(growth, w)
-        factors = V, times(adjoint(T), scale), W
+        factors = V, scale_by(adjoint(T), scale), W
         return _truncate(factors, probed, energy, rtol, max_rank, power_iters)
 
     result = grower.at_width(growth.width, truncate)
-    L = A.restore(times(result.qlp.L, 1 / scale))
+    L = A.restore(scale_by(result.qlp.L, 1 / scale))
     return result._replace(qlp=result.qlp._replace(L=L))
 
 
@@ -190,9 +192,9 @@ def _truncate(
 ) -> AdaptiveQLP:
     """Keep the fewest singular directions of V M Wᴴ that meet the tolerance."""
     V, M, W = factors
-    fixed = constant_svd(M)
+    fixed = svd_no_grad(M)
     rebuilt = matmul(fixed.U, fixed.sigma, adjoint(fixed.V))
-    rounding = M - times(rebuilt, 1 / fixed.scale)
+    rounding = M - scale_by(rebuilt, 1 / fixed.scale)
     spare = rtol**2 * (energy.inside + energy.bound) - energy.bound
     spare -= jnp.sum(abs2(rounding))
     tails = jnp.cumsum((fixed.values[::-1] / fixed.scale) ** 2)
@@ -203,8 +205,8 @@ def _truncate(
     outside = jnp.sum(abs2(probed - matmul(V, matmul(adjoint(V), probed)))) / _PROBES
     V, held, W = hold_spare_columns(factors, rank, products=2 * power_iters + 1)
     U, sigma, Vs, scale = cut_after(held, fixed, rank)
-    U, Vs = (times(X, kept[None]) for X in (U, Vs))
-    L = jnp.where(kept[:, None] & kept[None, :], times(sigma, 1 / scale), 0)
+    U, Vs = (scale_by(X, kept[None]) for X in (U, Vs))
+    L = jnp.where(kept[:, None] & kept[None, :], scale_by(sigma, 1 / scale), 0)
 
     missed = outside + jnp.sum(abs2(M - matmul(U, L, adjoint(Vs))))
     error = safe_sqrt(divide_or_zero(missed, outside + jnp.sum(abs2(M)), missed != 0))

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqlp._base.contraction import matmul
-from jaxqlp._base.numerics import adjoint, indices, take, times
+from jaxqlp._base.numerics import adjoint, indices, scale_by, take
 from jaxqlp._kernels.cholesky_qr import cholesky_qr, without_range
 from jaxqlp._kernels.qr import known_qr
 from jaxqlp._operands.products import Products
@@ -88,7 +88,7 @@ class Grower:
         blocks = jax.vmap(self._sketch, out_axes=1)(self.b * indices(w // self.b))
         W = blocks.reshape(-1, w)
         is_used = jnp.any(state.left[0, :w] != 0, axis=1)
-        bases = [times(W, is_used[None])]
+        bases = [scale_by(W, is_used[None])]
         for left, right in zip(state.left, state.right, strict=True):
             bases += adjoint(left[:w]), adjoint(right[:w])
         triangles = [state.T[:w, :w]]
@@ -119,6 +119,6 @@ class Grower:
 
             return self.at_width(width, against_first)
 
-        block, _ = cholesky_qr(X, project_out, needed=count)
+        block, _ = cholesky_qr(X, project_out=project_out, needed=count)
         corner = (i.astype(width.dtype), width, jnp.zeros_like(width))
         return lax.dynamic_update_slice(bases, adjoint(block)[None], corner), block

@@ -10,13 +10,13 @@ from jaxqlp._algorithms.result import QLP
 from jaxqlp._base.checks import check_count, check_key, key_first
 from jaxqlp._base.contraction import matmul
 from jaxqlp._base.dispatch import run
-from jaxqlp._base.numerics import abs2, adjoint, safe_sqrt, times
+from jaxqlp._base.numerics import abs2, adjoint, safe_sqrt, scale_by
 from jaxqlp._base.scaling import unit_scale
 from jaxqlp._operands.conversion import as_operand
 from jaxqlp._operands.host_arrays import common_dtype
 from jaxqlp._operands.interface import Operand
 from jaxqlp._operands.products import Products
-from jaxqlp._operands.sketches import short_gaussian, shrinkage
+from jaxqlp._operands.sketches import short_gaussian, sketch_scale
 
 
 @key_first
@@ -73,5 +73,5 @@ def _estimate_error(operand: Operand, f: QLP, key: Array, *, probes: int) -> Arr
     Q, L, P, G, AG = (X.astype(dtype) for X in (*f, G, A.times_gaussian(G)))
     residual = AG - matmul(Q, matmul(A.amplify(L), matmul(adjoint(P), G)))
     scale = unit_scale(residual)
-    square = jnp.sum(abs2(times(residual, scale))) / probes
-    return A.restore(safe_sqrt(square) / shrinkage(A.shape[1]) / scale)
+    square = jnp.sum(abs2(scale_by(residual, scale))) / probes
+    return A.restore(safe_sqrt(square) / sketch_scale(A.shape[1]) / scale)

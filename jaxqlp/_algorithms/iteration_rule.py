@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqlp._algorithms.range_finder import Projection
-from jaxqlp._base.control_flow import anywhere, rarely
+from jaxqlp._base.control_flow import anywhere, cond_if_any
 from jaxqlp._base.numerics import adjoint, indices
 from jaxqlp._kernels.qr import qr_tangents
 from jaxqlp._operands.products import Products
@@ -66,7 +66,7 @@ def iteration_rule(
                 after, jax.jvp(power_step, (before,), (dx,))[1] + in_Yt, in_B
             )
 
-        dx = rarely(i < count, _recomputed(advance), dx)
+        dx = cond_if_any(i < count, _recomputed(advance), dx)
         return dx, dx
 
     def through(steps: slice, dx: Iterate) -> tuple[Iterate, Iterate]:
@@ -80,7 +80,7 @@ def iteration_rule(
     d_first = d_iterate(first, dY.T, in_B[0])
     dx, d_usual = through(slice(fewest), d_first)
     skipped = dx, Iterate(*(jnp.zeros_like(X[fewest:]) for X in after))
-    d_last, d_further = rarely(count > fewest, _recomputed(further), skipped)
+    d_last, d_further = cond_if_any(count > fewest, _recomputed(further), skipped)
     d_stack = jax.tree.map(
         lambda x, *xs: jnp.vstack([x[None], *xs]), d_first, d_usual, d_further
     )

@@ -16,7 +16,7 @@ from jaxqlp._algorithms.subspace_iteration import converged_basis
 from jaxqlp._base.backend import gram_is_cheaper, is_small, width_is_cheaper
 from jaxqlp._base.checks import check_count, check_key, check_rank, key_first
 from jaxqlp._base.compiling import is_tracing
-from jaxqlp._base.control_flow import rarely
+from jaxqlp._base.control_flow import cond_if_any
 from jaxqlp._base.layouts import tall_product, times_block
 from jaxqlp._base.numerics import adjoint
 from jaxqlp._kernels.gram_route import gram_route
@@ -125,7 +125,7 @@ def _by_best_route(problem: Problem, solve: Callable[..., T], k: int) -> T:
 
     factors = solve(_by_gram, k)
     if is_tracing():
-        return rarely(_any_refused(factors), mend, factors)
+        return cond_if_any(_any_refused(factors), mend, factors)
     return mend(factors) if _any_refused(factors) else factors  # often never compiled
 
 

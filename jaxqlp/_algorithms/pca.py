@@ -28,7 +28,7 @@ from jaxqlp._base.numerics import adjoint, divide_or_zero, epsilon, indices, saf
 from jaxqlp._kernels.qr import orthonormalise, range_basis
 from jaxqlp._kernels.right_vectors import leading_right_vectors
 from jaxqlp._kernels.spare_columns import hold_spare_columns
-from jaxqlp._kernels.svd import constant_svd, grouped, peak_phases
+from jaxqlp._kernels.svd import grouped, peak_phases, svd_no_grad
 from jaxqlp._operands.centered import Centered, as_centered
 from jaxqlp._operands.conversion import as_operand, unrounded_operand
 from jaxqlp._operands.labels import remember_columns
@@ -160,7 +160,7 @@ def _pca(
     projection = QLP(Q, A.restore(R), P)
     P, L, Z = hold_spare_columns((P, adjoint(R), Z), k, products=2 * power_iters + 2)
     # One turn, given to both, leaves the scores uncorrelated and still X's projection.
-    svd = grouped(L, constant_svd(L), jnp.minimum(indices(len(L)), k))
+    svd = grouped(L, svd_no_grad(L), jnp.minimum(indices(len(L)), k))
     values = A.restore(jnp.diagonal(svd.sigma).real[:k] / svd.scale)
     turn = adjoint(svd.U[:, :k] * peak_phases(matmul(P, svd.U[:, :k])).conj())
     if roots is not None:  # a row without weight has scores too
@@ -188,7 +188,7 @@ def _row_basis(
         V = _left_vectors(A, key, k, until)
     elif sampling.ell < min(m, n):
         Y = sample(A, Sketch(key, sampling), shifted=sampling.ell > k)
-        V = range_basis(Y, nested=sampling.power_iters > 0, rough=True)
+        V = range_basis(Y, nested=sampling.power_iters > 0, exact=False)
     elif m < n:
         V = leading_right_vectors(adjoint(A.entries()), k)
     else:

@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 
 from jaxqlp._base.contraction import matmul
 from jaxqlp._base.dispatch import Axes, run
-from jaxqlp._base.numerics import adjoint, times
+from jaxqlp._base.numerics import adjoint, scale_by
 from jaxqlp._operands.conversion import read_matrix
 from jaxqlp._operands.host_arrays import as_array, check_matrix_shape, common_dtype
 from jaxqlp._operands.labels import check_column_order
@@ -96,7 +96,7 @@ class _Model(NamedTuple):
 
 
 def _transform(X: Shifted, model: _Model) -> Array:
-    W = times(adjoint(model.components), 1 / model.scale[:, None])
+    W = scale_by(adjoint(model.components), 1 / model.scale[:, None])
     return X.times(model.origin, W.astype(common_dtype(W.dtype, X.matrix.dtype)))
 
 
@@ -105,7 +105,7 @@ def _inverse_transform(scores: Array, model: _Model) -> Array:
     Z, V, mean, remainder = (
         x.astype(dtype) for x in (scores, model.components, *model.origin)
     )
-    return times(matmul(Z, V), model.scale[None]) + remainder[None] + mean[None]
+    return scale_by(matmul(Z, V), model.scale[None]) + remainder[None] + mean[None]
 
 
 def _apply(

@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqlp._base.backend import rough_matmul
-from jaxqlp._base.numerics import abs2, adjoint, epsilon, eye, times
+from jaxqlp._base.backend import plain_dot
+from jaxqlp._base.numerics import abs2, adjoint, epsilon, eye, scale_by
 from jaxqlp._base.scaling import unit_scale
 from jaxqlp._kernels.qr import orthonormalise
 from jaxqlp._operands.products import Products
-from jaxqlp._operands.sketches import SparseSketch, short_gaussian, shrinkage
+from jaxqlp._operands.sketches import SparseSketch, short_gaussian, sketch_scale
 
 
 class Sampling(NamedTuple):
@@ -44,7 +44,7 @@ def sample(A: Products, sketch: Sketch, shifted: bool = False) -> Array:
     (key, (ell, power_iters, kind, fresh), start, product), n = sketch, A.shape[1]
     start = None if start is None else start[:, : ell - fresh]
     if product is not None and ell <= product.shape[1] and ell < n:
-        Y = A.amplify(product[:, :ell] * shrinkage(n))
+        Y = A.amplify(product[:, :ell] * sketch_scale(n))
     # With few columns to fold, or a dense start, a sparse sketch would save nothing.
     elif kind == "sparse" and start is None and 3 * SparseSketch.buckets(n, ell) <= n:
         Y = A.sketched(SparseSketch.draw(key, n, ell, A.dtype))
@@ -53,7 +53,7 @@ def sample(A: Products, sketch: Sketch, shifted: bool = False) -> Array:
         Y = A.times_gaussian(omega) if start is None else A @ omega
 
     def iterate(i: Array, Yt: Array) -> Array:  # the block travels transposed for speed
-        V, _ = orthonormalise(Yt.T, rough=True)
+        V, _ = orthonormalise(Yt.T, exact=False)
         return Projection.of(V, A.project(V), i).power_step(A, shifted)[0].T
 
     return lax.fori_loop(0, power_iters, iterate, Y.T).T if power_iters else Y
@@ -76,7 +76,7 @@ class Projection(NamedTuple):
         1 / eps. The sketch's own basis leaves larger ones, so its floor is higher.
         """
         scale, eps = unit_scale(B), epsilon(B)
-        B = times(B, scale)
+        B = scale_by(B, scale)
         norms = jnp.sqrt(jnp.sum(abs2(lax.stop_gradient(B)), axis=1))
         floor = jnp.where(iterations == 0, eps ** (1 / 2), eps ** (2 / 3))
         return cls(V, B, scale, norms, jnp.maximum(norms, floor))
@@ -84,7 +84,7 @@ class Projection(NamedTuple):
     @property
     def rows(self) -> Array:
         """B's, over their divisors."""
-        return times(self.B, 1 / self.divisors[:, None])
+        return scale_by(self.B, 1 / self.divisors[:, None])
 
     def power_step(self, A: Products, shifted: bool) -> tuple[Array, Array]:
         """(A Aᴴ − αI) V, with each column scaled by its divisor; and α, in B's scale.
@@ -102,7 +102,7 @@ class Projection(NamedTuple):
             return Y, jnp.zeros_like(self.scale)
         alpha = 0.375 * self._least_ritz_value()
         inverse = 1 / self.divisors  # XLA would merge two divisions, and underflow
-        return Y - times(self.V, alpha * inverse / self.scale), alpha
+        return Y - scale_by(self.V, alpha * inverse / self.scale), alpha
 
     def _least_ritz_value(self) -> Array:
         """About σ_ℓ(B)², and at most twice any row's squared length.
@@ -114,10 +114,8 @@ class Projection(NamedTuple):
         squares = jnp.sum(abs2(B), axis=1)
         # The floor is at rounding error, and keeps the derivatives in range.
         floored = jnp.maximum(squares, epsilon(B))
-        overlaps = jnp.where(
-            eye(len(B))[-3:], 0, adjoint(rough_matmul(B, adjoint(last)))
-        )
-        step = rough_matmul(times(overlaps, 1 / floored[None]), B)
+        overlaps = jnp.where(eye(len(B))[-3:], 0, adjoint(plain_dot(B, adjoint(last))))
+        step = plain_dot(scale_by(overlaps, 1 / floored[None]), B)
         gain, cost = (jnp.sum((x * step.conj()).real, axis=1) for x in (last, step))
         damping = floored[-3:] / 100  # draws the length to 1 for orthogonal rows
         length = (gain + damping) / (cost + damping)
@@ -133,7 +131,9 @@ def gaussian_sketch(
     omega = short_gaussian(key, n, ell, dtype)
     if start is not None:
         start = start.astype(dtype)
-        start = times(times(start, unit_scale(start)), jnp.asarray(shrinkage(n)))
+        start = scale_by(
+            scale_by(start, unit_scale(start)), jnp.asarray(sketch_scale(n))
+        )
         # Zero columns, as beyond an adaptive rank, would waste their place.
         head, rest = jnp.split(omega, [start.shape[1]], axis=1)
         is_zero = jnp.all(start == 0, axis=0, keepdims=True)

@@ -5,16 +5,16 @@ from jax import Array, lax
 
 from jaxqlp._base.contraction import matmul
 from jaxqlp._base.dispatch import Axes, run
-from jaxqlp._base.numerics import adjoint, indices, times
+from jaxqlp._base.numerics import adjoint, indices, scale_by
 from jaxqlp._base.scaling import inverse_power
 from jaxqlp._kernels.qlp import best_rank_k
 from jaxqlp._kernels.qr import Factors, orthonormalise
 from jaxqlp._kernels.svd import (
-    constant_svd,
     grouped,
     left_divide,
     peak_phases,
     square_root,
+    svd_no_grad,
 )
 from jaxqlp._operands.host_arrays import common_dtype
 
@@ -43,7 +43,7 @@ def truncate(Q: Array, L: Array, P: Array, *, k: int) -> Factors:
 
 def svd(Q: Array, L: Array, P: Array) -> Factors:
     M, W = _with_orthonormal_p(L, P)
-    U, sigma, V, scale = grouped(M, constant_svd(M), indices(len(M)))
+    U, sigma, V, scale = grouped(M, svd_no_grad(M), indices(len(M)))
     V = matmul(W, V)
     phases = peak_phases(V).conj()
     return matmul(Q, U * phases), jnp.diagonal(sigma).real / scale, adjoint(V * phases)
@@ -55,16 +55,16 @@ def factors(Q: Array, L: Array, P: Array, *, split: str) -> tuple[Array, Array]:
     if split == "right":
         return Q, matmul(L, adjoint(P))
     M, W = _with_orthonormal_p(L, P)
-    U, sigma, V, scale = grouped(M, constant_svd(M), jnp.zeros(len(M), bool))
+    U, sigma, V, scale = grouped(M, svd_no_grad(M), jnp.zeros(len(M), bool))
     # The leading U makes both halves independent of the choice of singular vectors.
-    half = times(matmul(U, square_root(sigma)), 1 / jnp.sqrt(scale))
+    half = scale_by(matmul(U, square_root(sigma)), 1 / jnp.sqrt(scale))
     return matmul(Q, matmul(half, adjoint(U))), matmul(half, adjoint(V), adjoint(W))
 
 
 def pseudoinverse(Q: Array, L: Array, P: Array, rtol: Array, ridge: Array) -> Factors:
     """Factors of the map from b to the least-squares solution."""
     M, W = _with_orthonormal_p(L, P)
-    fixed = constant_svd(M)
+    fixed = svd_no_grad(M)
     kept = fixed.values > rtol * fixed.values[0]
     U, sigma, V, scale = grouped(M, fixed, kept)
     both, identity = kept[:, None] & kept[None, :], jnp.eye(len(M), dtype=M.dtype)
@@ -73,10 +73,12 @@ def pseudoinverse(Q: Array, L: Array, P: Array, rtol: Array, ridge: Array) -> Fa
     root = jnp.sqrt(lax.stop_gradient(ridge))
     unit = jnp.where(root > 0, jnp.minimum(scale, inverse_power(root)), scale)
     shrink, half = unit / scale, jnp.sqrt(unit)
-    damping = times(left_divide(sigma, identity), ridge * unit * unit)
-    inverse = times(left_divide(times(sigma, shrink**2) + damping, identity), shrink)
+    damping = scale_by(left_divide(sigma, identity), ridge * unit * unit)
+    inverse = scale_by(
+        left_divide(scale_by(sigma, shrink**2) + damping, identity), shrink
+    )
     # The unit goes to the outer factors in halves: whole, it could be subnormal there.
-    left, right = times(matmul(W, V), half), times(matmul(Q, U), half)
+    left, right = scale_by(matmul(W, V), half), scale_by(matmul(Q, U), half)
     return left, jnp.where(both, inverse, 0), right
 
 

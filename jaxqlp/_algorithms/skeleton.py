@@ -10,7 +10,7 @@ from jaxqlp._algorithms.rqlp import rqlp
 from jaxqlp._base.checks import check_count, check_key, check_rank
 from jaxqlp._base.contraction import matmul
 from jaxqlp._base.dispatch import run
-from jaxqlp._base.numerics import adjoint, divide_or_zero, noise_level, times
+from jaxqlp._base.numerics import adjoint, divide_or_zero, noise_level, scale_by
 from jaxqlp._base.scaling import column_norms, unit_scale
 from jaxqlp._kernels.qr import pivoted_qr
 from jaxqlp._kernels.triangular import triangular_inverse
@@ -41,7 +41,7 @@ class Span(NamedTuple):
         """Leave out a column that is not new, or within an angle rtol of the rest."""
         lengths = column_norms(lax.stop_gradient(C))
         Q, R, pivots = pivoted_qr(
-            times(_divide_rows(C.T, lengths).T, is_new[None]), ties=False
+            scale_by(_divide_rows(C.T, lengths).T, is_new[None]), ties=False
         )
         triangle = R[:, pivots]
         diagonal = lax.stop_gradient(jnp.diagonal(triangle).real)
@@ -49,15 +49,15 @@ class Span(NamedTuple):
         # With a unit diagonal, a pivoted triangle is well conditioned in practice.
         weights = divide_or_zero(jnp.ones_like(diagonal), diagonal, live)
         both, identity = live[:, None] & live[None, :], jnp.eye(len(R), dtype=R.dtype)
-        unit = jnp.where(both, times(triangle, weights[:, None]), identity)
-        inverse = times(triangular_inverse(unit), weights[None, :])
-        inverse = times(inverse, live[:, None])[jnp.argsort(pivots)]
+        unit = jnp.where(both, scale_by(triangle, weights[:, None]), identity)
+        inverse = scale_by(triangular_inverse(unit), weights[None, :])
+        inverse = scale_by(inverse, live[:, None])[jnp.argsort(pivots)]
         return cls(Q, inverse, lengths)
 
     def coefficients(self, projected: Array) -> Array:
         """C⁺B, given QᴴB. Forming C⁺ first would cost C's condition number."""
         scale = unit_scale(projected)
-        X = matmul(self.inverse, times(projected, scale))
+        X = matmul(self.inverse, scale_by(projected, scale))
         return _divide_rows(X, self.lengths * scale)
 
 
@@ -99,15 +99,15 @@ def _decompose(
     A: Operand, key: Array, *, algorithm: Callable, k: int, p: int, power_iters: int
 ) -> tuple:
     Q, L, P = lax.stop_gradient(rqlp(key, A, k, p, power_iters=power_iters))
-    L = times(L, unit_scale(L))
+    L = scale_by(L, unit_scale(L))
     sketches = Sketches(matmul(L, adjoint(P)), adjoint(matmul(Q, L)))
     columns, fit, *rows = algorithm(Products(A, lax.Precision.HIGHEST), sketches, k)
     # A NaN fails every test of independence, which would leave a fit of zeros.
     poison = jnp.where(jnp.isfinite(L).all(), 1, jnp.nan)
-    return columns, times(fit, poison), *rows
+    return columns, scale_by(fit, poison), *rows
 
 
 def _divide_rows(X: Array, divisors: Array) -> Array:
     """In two steps, since the reciprocal of a huge divisor would be flushed to zero."""
     root = divide_or_zero(jnp.ones_like(divisors), jnp.sqrt(divisors), divisors != 0)
-    return times(times(X, root[:, None]), root[:, None])
+    return scale_by(scale_by(X, root[:, None]), root[:, None])

@@ -26,12 +26,12 @@ from jax import Array, lax
 from jaxqlp._algorithms.iteration_rule import MAX_ITERS, Iterate, iteration_rule
 from jaxqlp._algorithms.range_finder import Projection
 from jaxqlp._base.backend import reduce_each
-from jaxqlp._base.control_flow import anywhere, rarely
+from jaxqlp._base.control_flow import anywhere, cond_if_any
 from jaxqlp._base.derivative_rules import attach
 from jaxqlp._base.numerics import diagonal, epsilon, put
 from jaxqlp._kernels.qr import orthonormalise
 from jaxqlp._operands.products import Products
-from jaxqlp._operands.sketches import shrinkage
+from jaxqlp._operands.sketches import sketch_scale
 
 _TOLERANCE = 0.02
 _EDGE = 3  # columns that measure τ and ρ; one alone is too noisy
@@ -58,7 +58,7 @@ class _Estimate(NamedTuple):
         gaps = jnp.maximum(t, 2 * alpha) - alpha
         factors = jnp.mean((rho[None] / gaps[:, None]) ** 2, axis=1)
         decay = jnp.where(is_first, 1, self.decay * jnp.minimum(factors, 1e4))
-        first_tail = jnp.sqrt(jnp.mean(missed**2)) / shrinkage(n) / found.scale
+        first_tail = jnp.sqrt(jnp.mean(missed**2)) / sketch_scale(n) / found.scale
         tail = jnp.where(is_first, first_tail, self.tail)
 
         tau, leads = (tail * found.scale) ** 2, np.arange(ell) < k
@@ -112,7 +112,7 @@ def _iterate(A: Products, Y: Array, k: int, fewest: int) -> _State:
 
     def step(state: _State) -> _State:
         i = state.i
-        V, R = orthonormalise(state.Yt.T, rough=i < fewest)
+        V, R = orthonormalise(state.Yt.T, exact=i >= fewest)
         last = Iterate(V.T, R, A.project(V))
         found = last.projection(i)
         estimate, is_far = state.estimate.after(R, found, i, k)
@@ -126,7 +126,7 @@ def _iterate(A: Products, Y: Array, k: int, fewest: int) -> _State:
             )
 
         # A member of a batch that is done keeps its Y, and so finds the same V again.
-        Yt, estimate = rarely(goes_on, power_step, (state.Yt, estimate))
+        Yt, estimate = cond_if_any(goes_on, power_step, (state.Yt, estimate))
         stack = jax.tree.map(lambda stack, x: put(stack, i, x), state.stack, last)
         count = state.iterations + goes_on.astype(i.dtype)
         return _State(i + 1, goes_on, count, Yt, estimate, last, stack)

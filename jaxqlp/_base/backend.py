@@ -26,26 +26,24 @@ def for_platform(*arguments: Any, cpu: Callable, accelerator: Callable) -> Any:
     return lax.platform_dependent(*arguments, cpu=cpu, default=accelerator)
 
 
-def repeat(
-    step: Callable[[T], T], goes_on: Callable[[T], Array], state: T, usual: int
-) -> T:
-    """Take steps while `goes_on`. Any more must leave the result as it is.
+def repeat(step: Callable[[Any], Any], state: T, min_steps: int) -> T:
+    """Take steps while `state.goes_on`. Any more must leave the result as it is.
 
-    A loop of unknown length makes an accelerator wait for the host at each turn, so
-    there the `usual` number are taken unasked.
+    A loop of unknown length makes an accelerator wait for the host at each step, so
+    there the first `min_steps` are taken without a test.
     """
     step = jax.jit(step)  # to be traced once
-    # Under vmap, a condition for each member would copy the whole state at each turn.
-    loop = partial(lax.while_loop, lambda state: anywhere(goes_on(state)), step)
+    # Under vmap, a condition for each member would copy the whole state at each step.
+    loop = partial(lax.while_loop, lambda state: anywhere(state.goes_on), step)
 
-    def unasked_first(state: T) -> T:
-        state = lax.fori_loop(0, usual, lambda _, state: step(state), state)
-        return lax.cond(anywhere(goes_on(state)), loop, lambda state: state, state)
+    def untested_first(state: Any) -> Any:
+        state = lax.fori_loop(0, min_steps, lambda _, state: step(state), state)
+        return lax.cond(anywhere(state.goes_on), loop, lambda state: state, state)
 
-    return for_platform(state, cpu=loop, accelerator=unasked_first)
+    return for_platform(state, cpu=loop, accelerator=untested_first)
 
 
-def quiet_panel(dtype: np.dtype) -> int:
+def blas_serial_limit(dtype: np.dtype) -> int:
     """The largest triangle that OpenBLAS solves without waking its threads.
 
     Once awake they spin, and take up to half of the processor from XLA's.
@@ -53,33 +51,33 @@ def quiet_panel(dtype: np.dtype) -> int:
     return 22 if dtype.kind == "c" else 31
 
 
-def is_quiet_block(X: Array) -> bool:
+def is_serial_qr(X: Array) -> bool:
     """Whether LAPACK's QR leaves those threads asleep, and has only short sums."""
     return len(X) <= PLAIN_SUM and X.size <= (2304 if X.dtype.kind == "c" else 8192)
 
 
-def _quiet_rotations(dtype: np.dtype) -> int:
+def _serial_svd_limit(dtype: np.dtype) -> int:
     """The largest SVD by QR iteration that leaves those threads asleep."""
     return 48 if dtype.kind == "c" else 90
 
 
-def svd_wakes_threads(M: Array) -> bool:
+def wakes_blas_threads(M: Array) -> bool:
     """Whether M's SVD wakes OpenBLAS's threads, yet is short beside their spinning."""
-    return _quiet_rotations(M.dtype) < len(M) <= 320
+    return _serial_svd_limit(M.dtype) < len(M) <= 320
 
 
 def small_svd(M: Array) -> tuple[Array, Array, Array]:
     """U, the singular values and Vᴴ of a square matrix."""
     default = partial(lax.linalg.svd, full_matrices=False)
     # The default is the faster only once it divides, and above 40 it wakes the threads.
-    if 25 < len(M) <= 40 or len(M) > _quiet_rotations(M.dtype):
+    if 25 < len(M) <= 40 or len(M) > _serial_svd_limit(M.dtype):
         return lapack(default, M)
 
-    def lacks_rotations(module: Any) -> bool:  # `jax.export` refuses gesvd
-        return module.lowering_parameters.for_export or not is_cpu(module)
+    def has_gesvd(module: Any) -> bool:
+        return is_cpu(module) and not module.lowering_parameters.for_export
 
-    rotations = partial(default, algorithm=lax.linalg.SvdAlgorithm.QR)
-    return lapack(rotations, M, substitute=(lacks_rotations, default))
+    gesvd = partial(default, algorithm=lax.linalg.SvdAlgorithm.QR)
+    return lapack(gesvd, M, substitute=(default, has_gesvd))
 
 
 def falling_eigenvalues(C: Array) -> Array:
@@ -88,7 +86,7 @@ def falling_eigenvalues(C: Array) -> Array:
     def by_eigh(C: Array) -> Array:
         return jnp.maximum(jnp.linalg.eigvalsh(C)[::-1], 0)
 
-    if len(C) > _quiet_rotations(C.dtype):
+    if len(C) > _serial_svd_limit(C.dtype):
         return lapack(by_eigh, C)
     return lapack(partial(for_platform, cpu=jnp.linalg.svdvals, accelerator=by_eigh), C)
 
@@ -108,7 +106,7 @@ def banded_eigh(T: Array) -> tuple[Array, Array]:
         values, vectors = jnp.linalg.eigh(T)
         return values, vectors
 
-    if len(T) > _quiet_rotations(T.dtype):
+    if len(T) > _serial_svd_limit(T.dtype):
         return by_eigh(T)
     return for_platform(T, cpu=by_svd, accelerator=by_eigh)
 
@@ -169,14 +167,14 @@ def first_peak(x: Array, tie: float) -> tuple[Array, Array]:
     return i, take(x, i)
 
 
-def rough_matmul(x: Array, y: Array) -> Array:
+def plain_dot(x: Array, y: Array) -> Array:
     """A product with a vector that need not be accurate, so its sum is not split."""
     return lax.dot(x, y, precision="highest")
 
 
 def column_sums(X: Array, rows: Array) -> Array:
     """Roughly the sum of the chosen rows. The plain reduction is slow on a CPU."""
-    return rough_matmul(rows.astype(X.dtype), X)
+    return plain_dot(rows.astype(X.dtype), X)
 
 
 def opaque(x: Array) -> Array:

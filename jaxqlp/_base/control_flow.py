@@ -41,7 +41,7 @@ def scan_blocks(
     return carry, joined
 
 
-def rarely(needed: Array, update: Callable[[T], T], value: T) -> T:
+def cond_if_any(needed: Array, update: Callable[[T], T], value: T) -> T:
     """`update(value) if needed else value`.
 
     Under `vmap`, a plain `lax.cond` would always run the update. This runs it only

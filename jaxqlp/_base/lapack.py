@@ -25,16 +25,13 @@ _UNSHARED_WORK = 200_000  # in floating-point operations, as jaxlib estimates th
 
 
 def lapack(
-    call: Callable,
-    *matrices: Array,
-    cost: int = 20,
-    substitute: tuple[Callable[[Any], bool], Callable] | None = None,
+    call: Callable, *matrices: Array, cost: int = 20, substitute: tuple | None = None
 ) -> Any:
     """`call(*matrices)`, which takes at most `cost` m n min(m, n) operations if real.
 
-    It returns an array or a tuple of several. `substitute` is a test of the module being
-    lowered, and a function that replaces `call` if it passes. Unlike a branch's, the
-    side that is not taken is never lowered.
+    It returns an array or a tuple of several. `substitute` is a function, and a test of
+    the module being lowered: unless that passes, the function replaces `call`. Unlike a
+    branch's, the side that is not taken is never lowered.
     """
     results = _lapack_p.bind(
         *varying_alike(*matrices), call=call, cost=cost, substitute=substitute
@@ -79,8 +76,8 @@ def _lower(
     context: Any, *stacks: Any, call: Callable, cost: int, substitute: Any
 ) -> Any:
     module = context.module_context
-    if substitute and substitute[0](module):
-        call = substitute[1]
+    if substitute and not substitute[1](module):
+        call = substitute[0]
     is_whole = explicit_mesh(context.avals_in) or not is_one_cpu(module)
     method = partial(_at_once if is_whole else _in_halves, call=call, cost=cost)
     return mlir.lower_fun(method)(context, *stacks)

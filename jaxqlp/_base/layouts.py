@@ -9,7 +9,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqlp._base.backend import is_small, rough_matmul
+from jaxqlp._base.backend import is_small, plain_dot
 from jaxqlp._base.contraction import contract, matmul
 from jaxqlp._base.numerics import adjoint
 
@@ -52,17 +52,17 @@ def adjoint_times_block(
     return adjoint(lax.optimization_barrier(B))
 
 
-def rough_times_block(A: Array, X: Array) -> Array:
+def plain_times_block(A: Array, X: Array) -> Array:
     """A X in one sum. For up to 4, 8 or 16 columns, that is twice as fast."""
     width = X.shape[1]
     if width > 16 or len(X) >= _LONG_AXIS:
         return times_block(A, X)
     spare = 0 if width <= 4 else -width % 8
     X = lax.optimization_barrier(jnp.pad(X, [(0, 0), (0, spare)]))
-    return lax.optimization_barrier(rough_matmul(A, X))[:, :width]
+    return lax.optimization_barrier(plain_dot(A, X))[:, :width]
 
 
-def rough_adjoint_times_block(A: Array, Y: Array) -> Array:
+def plain_adjoint_times_block(A: Array, Y: Array) -> Array:
     """Aᴴ Y in runs of rows that divide A evenly, so that none of it is copied."""
     (m, width), runs = Y.shape, range(512, 63, -1)
     run = next((r for r in runs if m % r == 0), None)

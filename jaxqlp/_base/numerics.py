@@ -17,14 +17,14 @@ def abs2(x: Array) -> Array:
     return x.real**2 + x.imag**2 if jnp.iscomplexobj(x) else x * x
 
 
-def times(x: Array, factor: Array | float) -> Array:
+def scale_by(x: Array, factor: Array | float) -> Array:
     """Broadcast `x * factor` for a real or boolean factor, under strict promotion."""
     return x * jnp.broadcast_to(factor, x.shape).astype(x.dtype)
 
 
-def times_rows(X: Array, factors: Array | None) -> Array:
+def scale_rows(X: Array, factors: Array | None) -> Array:
     """Each row times its real factor. None stands for ones."""
-    return X if factors is None else times(X, factors[:, None])
+    return X if factors is None else scale_by(X, factors[:, None])
 
 
 def finite_or_zero(M: Array) -> tuple[Array, Array]:

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqlp._base.backend import binary_exponent, exact_power_of_two, largest, opaque
-from jaxqlp._base.numerics import abs2, safe_sqrt, times
+from jaxqlp._base.numerics import abs2, safe_sqrt, scale_by
 
 
 def exponent(x: Array) -> Array:
@@ -26,4 +26,4 @@ def unit_scale(X: Array) -> Array:
 def column_norms(X: Array) -> Array:
     """The length of each column, at any scale."""
     scales = inverse_power(largest(X, axis=0))
-    return safe_sqrt(jnp.sum(abs2(times(X, scales[None])), axis=0)) / scales
+    return safe_sqrt(jnp.sum(abs2(scale_by(X, scales[None])), axis=0)) / scales

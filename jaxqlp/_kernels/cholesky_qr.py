@@ -19,7 +19,7 @@ from jax import Array, lax
 
 from jaxqlp._base.backend import largest, reduce_each, repeat
 from jaxqlp._base.contraction import gram, matmul
-from jaxqlp._base.control_flow import rarely
+from jaxqlp._base.control_flow import cond_if_any
 from jaxqlp._base.numerics import (
     abs2,
     adjoint,
@@ -28,8 +28,8 @@ from jaxqlp._base.numerics import (
     eye,
     identity_like,
     indices,
+    scale_by,
     scrambled,
-    times,
 )
 from jaxqlp._base.scaling import inverse_power
 from jaxqlp._base.slabs import update_columns
@@ -55,35 +55,30 @@ class _State(NamedTuple):
 
 def cholesky_qr(
     X: Array,
+    exact: Array | bool = True,
     project_out: Projection | None = None,
-    *,
     needed: Array | None = None,
-    rough: Array | bool = False,
 ) -> tuple[Array, Array]:
     """Factor an m×ℓ matrix, m ≥ ℓ, of any rank and scale as Q R.
 
     Args:
         X: the matrix.
+        exact: if false, Q need only be well conditioned, which saves a pass.
         project_out: `without_range` of an earlier basis, to make Q orthogonal to it.
         needed: only this many leading columns count, and the rest of Q is zero.
-        rough: Q need only be well conditioned, which saves a pass.
     """
     scales, ell = inverse_power(largest(adjoint(X), axis=1)), X.shape[1]
     counts = jnp.ones(ell, bool) if needed is None else indices(ell) < needed
-    zero = jnp.zeros_like(X, jnp.int32, ())
-    start = _State(
-        rows=times(adjoint(X), jnp.where(counts, scales, 0)[:, None]),
-        R=identity_like(X.T),
-        shift=jnp.full_like(scales, 2 * epsilon(X), shape=()),
-        passes=zero,
-        goes_on=zero == 0,
-    )
-    one_pass = partial(_one_pass, counts=counts, rough=rough, project_out=project_out)
+    rows = scale_by(adjoint(X), jnp.where(counts, scales, 0)[:, None])
+    shift = jnp.full_like(scales, 2 * epsilon(X), shape=())
+    passes = jnp.zeros_like(X, jnp.int32, ())
     rows, R, *_ = repeat(
-        one_pass, lambda state: state.goes_on, start, usual=1 if rough is True else 2
+        partial(_one_pass, counts=counts, exact=exact, project_out=project_out),
+        _State(rows, identity_like(X.T), shift, passes, goes_on=passes == 0),
+        min_steps=1 if exact is False else 2,
     )
     R = jnp.where(eye(ell), R.real.astype(R.dtype), R)
-    return adjoint(rows), times(R, 1 / scales[None])
+    return adjoint(rows), scale_by(R, 1 / scales[None])
 
 
 def without_range(
@@ -91,17 +86,14 @@ def without_range(
 ) -> tuple[Array, Array]:
     """Remove from each row its part in the basis; also return that part's squared norm.
 
-    The rows of `basis` are orthonormal or zero. `inner` may be a rougher `gram`.
+    The rows of `basis` are orthonormal or zero. `inner` may stand in for `gram`.
     """
     overlap = inner(rows, basis)
     return rows - matmul(overlap, basis), jnp.sum(abs2(overlap), axis=1)
 
 
 def _one_pass(
-    state: _State,
-    counts: Array,
-    rough: Array | bool,
-    project_out: Projection | None = None,
+    state: _State, counts: Array, exact: Array | bool, project_out: Projection | None
 ) -> _State:
     rows, removed = project_out(state.rows) if project_out else (state.rows, 0)
     G, is_first = gram(rows), state.passes == 0
@@ -116,29 +108,22 @@ def _one_pass(
     # A column that takes a second pass is small in X, so the shift must alter it less.
     is_conditioned = is_resolved & (is_first | (factor.shift_error < 2**-10))
     needs_noise = counts & state.goes_on & (is_zero | ~(is_first | is_resolved))
-    residual, ill, noisy = reduce_each(
-        lax.add,
-        0,
-        factor.residual,
-        *(x.astype(jnp.int32) for x in (~is_conditioned, needs_noise)),
-    )
-    is_exact = jnp.logical_not(rough)
-    needs_refining = (
-        (residual > len(G) * _TOLERATED_GROWTH**2) & state.goes_on & is_exact
-    )
+    flags = (x.astype(jnp.int32) for x in (~is_conditioned, needs_noise))
+    residual, ill, noisy = reduce_each(lax.add, 0, factor.residual, *flags)
+    needs_refining = exact & state.goes_on & (residual > len(G) * _TOLERATED_GROWTH**2)
 
     def divide(old: Array) -> Array:
         def repair(new: Array) -> Array:
             # Unlike substitution, multiplying by an inverse is not backward stable.
-            if rough is not True:
+            if exact is not False:
                 rest = old - matmul(adjoint(R), new)
                 new += jnp.where(needs_refining, matmul(S, rest), 0)
             size = epsilon(G) / rows.shape[1] ** 0.5
             return _with_noise(new, needs_noise, size, state.passes)
 
-        return rarely(needs_refining | (noisy > 0), repair, matmul(S, old))
+        return cond_if_any(needs_refining | (noisy > 0), repair, matmul(S, old))
 
-    is_unfinished = (factor.departure > _NEARLY_ORTHONORMAL) & (is_exact | (ill > 0))
+    is_unfinished = (factor.departure > _NEARLY_ORTHONORMAL) & (exact | (ill > 0))
     return _State(
         rows=update_columns(divide, rows),
         R=matmul(R, state.R),
@@ -162,7 +147,7 @@ class _Factor(NamedTuple):
 def _factor(G: Array, is_zero: Array, is_dependent: Array, shift: Array) -> _Factor:
     on_diagonal, squares = eye(len(G)), diagonal(G)
     weights = jnp.where(is_zero, 0, lax.rsqrt(squares))
-    errors = abs2(times(G, jnp.outer(weights, weights)))
+    errors = abs2(scale_by(G, jnp.outer(weights, weights)))
     errors = jnp.where(on_diagonal, is_dependent[None].astype(errors.dtype), errors)
     departure = jnp.sqrt(jnp.sum(errors))
     is_shifted = departure > _NEARLY_ORTHONORMAL
@@ -171,7 +156,7 @@ def _factor(G: Array, is_zero: Array, is_dependent: Array, shift: Array) -> _Fac
     R, S = cholesky(jnp.where(on_diagonal, pivots[None], G))
 
     # `growth` is the factor by which each new row magnifies squared rounding errors.
-    scaled = times(S, (squares * weights)[None]), times(R, weights[None])
+    scaled = scale_by(S, (squares * weights)[None]), scale_by(R, weights[None])
     growth, mass = reduce_each(lax.add, 0, *map(abs2, scaled))
     has_failed = is_shifted & jnp.isnan(growth[-1])
     R = jnp.where(is_zero[:, None], 0, R)

@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from jaxqlp._base.backend import largest
 from jaxqlp._base.contraction import contract
-from jaxqlp._base.numerics import divide_or_zero, epsilon, times
+from jaxqlp._base.numerics import divide_or_zero, epsilon, scale_by
 from jaxqlp._base.scaling import inverse_power
 
 _MAX_STEPS = 100_000  # only guarantees an end
@@ -76,7 +76,7 @@ def _inner(X: Blocks, Y: Blocks) -> Array:
 
 
 def _scaled(factors: Array, X: Blocks) -> Blocks:
-    return tuple(times(x, factors[:, None]) for x in X)
+    return tuple(scale_by(x, factors[:, None]) for x in X)
 
 
 def _added(X: Blocks, factors: Array, Y: Blocks) -> Blocks:

@@ -17,16 +17,16 @@ from jaxqlp._base.numerics import (
     finite_or_zero,
     identity_like,
     noise_level,
-    times,
+    scale_by,
 )
 from jaxqlp._base.scaling import unit_scale
 from jaxqlp._kernels.svd import sylvester
 
 
-def constant_eigh(T: Array, solver: Callable = jnp.linalg.eigh) -> tuple[Array, Array]:
+def eigh_no_grad(T: Array, solver: Callable = jnp.linalg.eigh) -> tuple[Array, Array]:
     """The values and vectors of a constant T, or NaN if it is not finite."""
     scale = unit_scale(T)
-    T, poison = finite_or_zero(times(T, scale))
+    T, poison = finite_or_zero(scale_by(T, scale))
     values, Y = lapack(solver, T)
     return values / scale + poison.real, Y + poison
 

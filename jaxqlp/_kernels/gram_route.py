@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqlp._base.contraction import contract, gram
-from jaxqlp._base.control_flow import rarely
+from jaxqlp._base.control_flow import cond_if_any
 from jaxqlp._base.lapack import lapack
 from jaxqlp._base.layouts import tall_product, times_block
-from jaxqlp._base.numerics import abs2, adjoint, epsilon, identity_like, times
+from jaxqlp._base.numerics import abs2, adjoint, epsilon, identity_like, scale_by
 from jaxqlp._base.scaling import unit_scale
 from jaxqlp._kernels.qr import Factors, orthonormalise
 from jaxqlp._kernels.svd import SVD, cut_after
@@ -20,7 +20,7 @@ _MARGIN = 1024  # eigenvalues count if they are this many times their rounding e
 def gram_route(A: Array, k: int) -> Factors:
     """Q, L and P; or zeros, if squaring would round away the values near the cut."""
     scale, is_wide = unit_scale(A), len(A) < A.shape[1]
-    X = times(A, scale)
+    X = scale_by(A, scale)
     G = gram(X) if is_wide else contract("ba,bc->ac", X.conj(), X)
     # Some values beyond the cut must count too, or the error would be rounding's.
     enough = k + min(k / 8 + 1, (len(G) - k) / 2)
@@ -31,13 +31,13 @@ def gram_route(A: Array, k: int) -> Factors:
         U = _leading_eigenvectors(jnp.where(is_accurate, G, identity_like(G)), k)
         if is_wide:
             P, R = orthonormalise(tall_product(adjoint(X), U))
-            return U, times(adjoint(R), 1 / scale), P
+            return U, scale_by(adjoint(R), 1 / scale), P
         # Reversing the order of the columns makes the triangle a lower one.
         Q, R = orthonormalise(times_block(X, U[:, ::-1]))
-        return Q[:, ::-1], times(R[::-1, ::-1], 1 / scale), U
+        return Q[:, ::-1], scale_by(R[::-1, ::-1], 1 / scale), U
 
     Q, L, P = (jnp.zeros_like(A, shape=(rows, k)) for rows in (len(A), k, A.shape[1]))
-    return rarely(is_accurate, factors, (Q, L, P))
+    return cond_if_any(is_accurate, factors, (Q, L, P))
 
 
 def _leading_eigenvectors(G: Array, k: int) -> Array:
@@ -57,7 +57,7 @@ def _count_above_rounding(G: Array) -> Array:
     tau = _MARGIN * epsilon(G) * jnp.sqrt(jnp.sum(abs2(G)))
     shifts = jnp.where(tau == 0, 1, tau) * jnp.array([0.5**0.5, 2**0.5], tau.dtype)
     identities = jnp.stack([identity_like(G)] * 2)
-    shifted = G[None] + times(identities, shifts[:, None, None])
+    shifted = G[None] + scale_by(identities, shifts[:, None, None])
     L = lapack(partial(lax.linalg.cholesky, symmetrize_input=False), adjoint(shifted))
     low, high = jnp.diagonal(L, axis1=1, axis2=2).real
     return len(G) - 2 * jnp.sum(jnp.log2(high / low))

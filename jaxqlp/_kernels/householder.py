@@ -23,8 +23,8 @@ from jaxqlp._base.numerics import (
     identity_like,
     indices,
     noise_level,
+    scale_by,
     take,
-    times,
     upper,
 )
 from jaxqlp._kernels.remainders import Panel, Scaled, Updated
@@ -59,7 +59,7 @@ def householder_qr(
     place, row = place.real.astype(jnp.int32), indices(k)[:, None]
     pivots = lax.argmax(row == place[None], 1, jnp.int32)
     diagonal += 0 * jnp.sum(diagonal[pivots])  # all NaN, unless all finite
-    Qt = _polish(_phase(diagonal[pivots])[:, None] * Qt)
+    Qt = _reorthogonalised(_phase(diagonal[pivots])[:, None] * Qt)
     if rtol is not None:  # the step that found the tolerance met does not count
         place = jnp.where(_is_above(diagonal, rtol), place, k)
     R = jnp.where(
@@ -116,7 +116,7 @@ class _Steps(NamedTuple):
         pivot, square = first_peak(self.candidates(state), self.tie)
         x, norm = remainder.column(scaled, j, pivot, square)
         head = take(x, j)
-        beta = times(-_phase(head), norm)
+        beta = scale_by(-_phase(head), norm)
         v = jnp.where(indices(m) == j, 1, x / jnp.where(norm > 0, head - beta, 1))
         tau = 1 + jnp.where(norm > 0, abs(head) / jnp.where(norm > 0, norm, 1), 1)
         entry = jnp.where(indices(2)[:, None] == 0, j.astype(beta.dtype), beta)
@@ -211,7 +211,7 @@ def _leading_columns(V: Array, later: Array | None = None) -> Array:
     return rows - adjoint_product(matmul(T, overlaps).conj(), V)
 
 
-def _polish(rows: Array) -> Array:
+def _reorthogonalised(rows: Array) -> Array:
     """Take the rounding errors out of orthonormal rows, keeping each leading span.
 
     Repeated rows of A make the reflectors alike, and their errors then add up. To

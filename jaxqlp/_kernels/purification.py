@@ -13,10 +13,18 @@ from jax import Array, lax
 
 from jaxqlp._base.contraction import matmul
 from jaxqlp._base.derivative_rules import attach
-from jaxqlp._base.numerics import abs2, adjoint, diagonal, epsilon, indices, take, times
+from jaxqlp._base.numerics import (
+    abs2,
+    adjoint,
+    diagonal,
+    epsilon,
+    indices,
+    scale_by,
+    take,
+)
 from jaxqlp._base.scaling import unit_scale
 from jaxqlp._kernels.qr import orthonormalise
-from jaxqlp._kernels.svd import constant_svd, grouped
+from jaxqlp._kernels.svd import grouped, svd_no_grad
 
 _MARGIN = 1 / 64  # an eigenvalue that rounding took outside [0, 1] would diverge
 _MAX_STEPS = 400  # twice what an exact tie takes in float64
@@ -31,7 +39,7 @@ def leading_part(M: Array, k: int, estimate: Array) -> tuple[Array, Array]:
         return M, indices(k)
     fixed, scale = lax.stop_gradient(M), unit_scale(M)
     threshold = jnp.maximum(lax.stop_gradient(estimate.real) * scale, epsilon(M))
-    trailing = _purify(_soft_trailing(times(fixed, scale), threshold), len(M) - k)
+    trailing = _purify(_soft_trailing(scale_by(fixed, scale), threshold), len(M) - k)
     part = attach(partial(_rule, k=k), M, fixed - matmul(trailing, fixed))
     return part, _pivots_last(trailing, k)
 
@@ -60,7 +68,7 @@ def _soft_trailing(M: Array, threshold: Array) -> Array:
     Q's lower block would give it too, but not once τ nears M's rounding error.
     """
     identity = jnp.eye(len(M), dtype=M.dtype)
-    upper = orthonormalise(jnp.vstack([M, times(identity, threshold)]))[0][: len(M)]
+    upper = orthonormalise(jnp.vstack([M, scale_by(identity, threshold)]))[0][: len(M)]
     return identity - matmul(upper, adjoint(upper))
 
 
@@ -96,8 +104,8 @@ def _purify(H: Array, rank: int) -> Array:
 def _rule(M: Array, part: Array, dM: Array, k: int) -> Array:
     """Differentiate the SVD's formula, with any tie broken as it was for `part`."""
     leads = indices(len(M)) < k
-    svd = constant_svd(M / 2 + part / 2)  # halving the trailing values opens a gap
-    svd = svd._replace(sigma=times(svd.sigma, jnp.where(leads, 1, 2)))
+    svd = svd_no_grad(M / 2 + part / 2)  # halving the trailing values opens a gap
+    svd = svd._replace(sigma=scale_by(svd.sigma, jnp.where(leads, 1, 2)))
 
     def by_svd(M: Array) -> Array:
         U = grouped(M, svd, leads).U[:, :k]

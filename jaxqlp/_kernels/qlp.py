@@ -3,12 +3,12 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqlp._base.backend import for_platform, svd_wakes_threads
+from jaxqlp._base.backend import for_platform, wakes_blas_threads
 from jaxqlp._base.contraction import matmul
-from jaxqlp._base.numerics import adjoint, indices, times
+from jaxqlp._base.numerics import adjoint, indices, scale_by
 from jaxqlp._kernels.purification import leading_part
 from jaxqlp._kernels.qr import Factors, orthonormalise, pivoted_qr
-from jaxqlp._kernels.svd import constant_svd, cut_after, grouped
+from jaxqlp._kernels.svd import cut_after, grouped, svd_no_grad
 
 
 def pivoted_qlp(B: Array, k: int | None = None) -> Factors:
@@ -22,8 +22,8 @@ def leading_qlp(M: Array, k: int) -> Factors:
     """The best rank-k part of a graded triangle. Its factors depend on the platform."""
 
     def by_svd(M: Array) -> Factors:
-        U, sigma, V, scale = cut_after(M, constant_svd(M), k)
-        return U[:, :k], times(sigma[:k, :k], 1 / scale), V[:, :k]
+        U, sigma, V, scale = cut_after(M, svd_no_grad(M), k)
+        return U[:, :k], scale_by(sigma[:k, :k], 1 / scale), V[:, :k]
 
     def by_products(M: Array) -> Factors:
         X, order = leading_part(adjoint(M), k, estimate=M[k - 1, k - 1])
@@ -33,7 +33,7 @@ def leading_qlp(M: Array, k: int) -> Factors:
         P, R = orthonormalise(matmul(adjoint(M), Q))
         return Q[:, :k], adjoint(R[:k, :k]), P[:, :k]
 
-    if not svd_wakes_threads(M):
+    if not wakes_blas_threads(M):
         return by_svd(M)
     return for_platform(M, cpu=by_products, accelerator=by_svd)
 
@@ -44,6 +44,6 @@ def best_rank_k(Q: Array, M: Array, P: Array, k: int) -> Factors:
     The SVD only supplies the leading subspace. A QLP within it fixes the basis,
     so the factors stay smooth where singular values on one side of the cut meet.
     """
-    U = grouped(M, constant_svd(M), indices(len(M)) < k).U[:, :k]
+    U = grouped(M, svd_no_grad(M), indices(len(M)) < k).U[:, :k]
     Qk, L, Pk = pivoted_qlp(matmul(adjoint(U), M))
     return matmul(Q, matmul(U, Qk)), L, matmul(P, Pk)

@@ -1,18 +1,19 @@
 """The QR kernels, chosen by shape and given the derivative of `qr_rule`."""
 
+from collections.abc import Callable
 from functools import partial
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqlp._base.backend import is_long, is_quiet_block, is_tiny, largest
+from jaxqlp._base.backend import is_long, is_serial_qr, is_tiny, largest
 from jaxqlp._base.contraction import matmul
 from jaxqlp._base.control_flow import scan_blocks
 from jaxqlp._base.derivative_rules import attach
 from jaxqlp._base.lapack import lapack
 from jaxqlp._base.layouts import tall_product
-from jaxqlp._base.numerics import adjoint, diagonal, tie_level, times
+from jaxqlp._base.numerics import adjoint, diagonal, scale_by, tie_level
 from jaxqlp._base.scaling import inverse_power
 from jaxqlp._base.slabs import is_one_cpu
 from jaxqlp._kernels.cholesky_qr import cholesky_qr, without_range
@@ -29,7 +30,7 @@ def pivoted_qr(
     """Householder QR with column pivoting, for k steps or until `rtol` is met.
 
     Any square T with X = W T, W orthonormal, has X's pivots and triangle, so a tall X
-    goes through one. `ties` pays a product to give the first of equal columns its turn.
+    goes through one. `ties` pays a product so that the first of equal columns wins.
     """
     (fixed, tolerance), k = lax.stop_gradient((X, rtol)), k or min(X.shape)
     if is_long(*X.shape) and 2 * k >= X.shape[1] and not (ties and is_tiny(X.shape)):
@@ -44,24 +45,24 @@ def pivoted_qr(
 
 
 def orthonormalise(
-    X: Array, rough: Array | bool = False, rowwise: bool = False
+    X: Array, exact: Array | bool = True, rowwise: bool = False
 ) -> tuple[Array, Array]:
     """Fast QR of a tall matrix.
 
-    If `rough`, Q is merely well conditioned. If `rowwise`, each row's errors are small
-    beside that row, and not only beside X.
+    Unless `exact`, Q is merely well conditioned. If `rowwise`, each row's errors are
+    small beside that row, and not only beside X.
     """
-    factors = *_tall_qr(lax.stop_gradient(X), rough, rowwise), None
+    factors = *_tall_qr(lax.stop_gradient(X), exact, rowwise), None
     return attach(qr_rule, X, factors)[:2]
 
 
-def range_basis(X: Array, nested: bool = False, rough: bool = False) -> Array:
-    """That Q, for a caller whose result depends only on its span.
+def range_basis(X: Array, nested: bool = False, exact: bool = True) -> Array:
+    """`orthonormalise`'s Q, for a caller whose result depends only on its span.
 
     If `nested`, each column of Q moves only with the columns of X up to it. That suits
     the result of a power iteration, whose last columns may be magnified noise.
     """
-    factors = *_tall_qr(lax.stop_gradient(X), rough), None
+    factors = *_tall_qr(lax.stop_gradient(X), exact), None
     return attach(partial(qr_rule, span_only=not nested), X, factors)[0]
 
 
@@ -82,7 +83,7 @@ def orthonormalise_blocks(X: Array, b: int, nested: bool) -> Array:
     """
 
     def step(Vh: Array, block: Array, start: Array) -> tuple[Array, None]:
-        Vj, _ = cholesky_qr(block, partial(without_range, Vh))
+        Vj, _ = cholesky_qr(block, project_out=partial(without_range, Vh))
         return lax.dynamic_update_slice_in_dim(Vh, adjoint(Vj), start, 0), None
 
     fixed = lax.stop_gradient(X)
@@ -98,38 +99,27 @@ def least_squares(X: Array, B: Array) -> Array:
 
 
 def _tall_qr(
-    X: Array, rough: Array | bool = False, rowwise: bool = False
+    X: Array, exact: Array | bool = True, rowwise: bool = False
 ) -> tuple[Array, Array]:
     """Cholesky QR; or for a small block on one CPU, LAPACK's Householder QR.
 
-    That takes one pass at any rank, so no member of a batch delays the others. But it
+    LAPACK takes one pass at any rank, so no member of a batch delays the others. But it
     would gather a sharded block, and its errors are not small beside each row.
     """
-    if rowwise or not is_quiet_block(X):
-        return _by_cholesky(X, rough)
+    if rowwise or not is_serial_qr(X):
+        return _traced_once(X) if exact is True else cholesky_qr(X, exact)
     scales = inverse_power(largest(X.T, axis=1))
-    elsewhere = (lambda module: not is_one_cpu(module)), _transposed_cholesky_qr
-    Xt = times(X.T, scales[:, None])
-    Qt, Rt = lapack(_transposed_qr, Xt, cost=4, substitute=elsewhere)
+    Xt = scale_by(X.T, scales[:, None])
+    Qt, Rt = lapack(_householder, Xt, cost=4, substitute=(_cholesky, is_one_cpu))
     signs = jnp.where(diagonal(Rt) < 0, -1, 1)[:, None]
-    return times(Qt, signs).T, times(times(Rt.T, signs), 1 / scales[None])
+    return scale_by(Qt, signs).T, scale_by(scale_by(Rt.T, signs), 1 / scales[None])
 
 
-def _by_cholesky(X: Array, rough: Array | bool) -> tuple[Array, Array]:
-    return (
-        _traced_once(X, rough=rough) if rough is False else cholesky_qr(X, rough=rough)
-    )
+def _transposed(qr: Callable, Xt: Array) -> tuple[Array, ...]:
+    """LAPACK stores columns, so in this form none of its matrices is copied."""
+    return tuple(factor.T for factor in qr(Xt.T))
 
 
-_traced_once = jax.jit(cholesky_qr, static_argnames="rough")
-
-
-def _transposed_qr(Xt: Array) -> tuple[Array, Array]:
-    """That is how LAPACK stores its matrices, so none is copied."""
-    Q, R = lax.linalg.qr(Xt.T, full_matrices=False)
-    return Q.T, R.T
-
-
-def _transposed_cholesky_qr(Xt: Array) -> tuple[Array, Array]:
-    Q, R = cholesky_qr(Xt.T)
-    return Q.T, R.T
+_traced_once = jax.jit(cholesky_qr)
+_householder = partial(_transposed, partial(lax.linalg.qr, full_matrices=False))
+_cholesky = partial(_transposed, _traced_once)

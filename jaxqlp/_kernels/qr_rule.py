@@ -18,7 +18,7 @@ from jax import Array, lax
 
 from jaxqlp._base.backend import largest
 from jaxqlp._base.contraction import matmul
-from jaxqlp._base.control_flow import rarely
+from jaxqlp._base.control_flow import cond_if_any
 from jaxqlp._base.derivative_rules import attach
 from jaxqlp._base.numerics import (
     abs2,
@@ -29,11 +29,11 @@ from jaxqlp._base.numerics import (
     identity_like,
     indices,
     noise_level,
-    times,
+    scale_by,
     upper,
 )
 from jaxqlp._base.scaling import inverse_power
-from jaxqlp._kernels.svd import constant_svd
+from jaxqlp._kernels.svd import svd_no_grad
 from jaxqlp._kernels.triangular import inverse_rule, triangular_inverse
 
 
@@ -49,17 +49,17 @@ def qr_rule(
     Q, R, pivots = factors
     (m, n), k, size = X.shape, len(R), largest(R)
     scale = inverse_power(size)
-    triangle = times(R if pivots is None else R[:, pivots], scale)
+    triangle = scale_by(R if pivots is None else R[:, pivots], scale)
     S = _generalised_inverse(triangle, size * scale, pivots is not None, span_only)
 
     def solve(Z: Array) -> Array:
         """Z's pivot columns, times S."""
         if pivots is None:
-            return matmul(times(Z, scale), S)
+            return matmul(scale_by(Z, scale), S)
         if n > k:
-            return matmul(times(Z[:, pivots], scale), S)
+            return matmul(scale_by(Z[:, pivots], scale), S)
         # Permute the small factor. Steps not taken may repeat a pivot, with zero rows.
-        return matmul(times(Z, scale), jnp.zeros_like(S).at[pivots].add(S))
+        return matmul(scale_by(Z, scale), jnp.zeros_like(S).at[pivots].add(S))
 
     dR = projected = matmul(adjoint(Q), dX)
     omega, C = jnp.zeros_like(triangle), solve(projected)
@@ -102,7 +102,7 @@ def _generalised_inverse(
     S = jnp.where(_block(live), S, 0)
     if not is_pivoted:
         adds_rank = largest(jnp.where(_block(~live), fixed, 0)) > noise
-        S = rarely(adds_rank, lambda S: _completed(S, fixed, live, noise), S)
+        S = cond_if_any(adds_rank, lambda S: _completed(S, fixed, live, noise), S)
     # Ω keeps the live columns triangular, and S would magnify the rounding error there.
     R = R if span_only else jnp.where(live[None], upper(R), R)
     return attach(inverse_rule, R, S)
@@ -112,11 +112,11 @@ def _completed(S: Array, R: Array, live: Array, noise: Array) -> Array:
     """S + N (R N)⁺, where N's unit columns take the live part out of each dead one."""
     N = jnp.where(live[None], 0, identity_like(R) - matmul(S, R))
     weights = lax.rsqrt(jnp.maximum(jnp.sum(abs2(N), axis=0, keepdims=True), 1))
-    svd = constant_svd(times(jnp.where(_block(~live), R, 0), weights))
+    svd = svd_no_grad(scale_by(jnp.where(_block(~live), R, 0), weights))
     values = svd.values / svd.scale
     inverses = divide_or_zero(jnp.ones_like(values), values, values > noise)
-    pseudo_inverse = matmul(times(svd.V, inverses[None]), adjoint(svd.U))
-    return S + matmul(times(N, weights), jnp.where(live[None], 0, pseudo_inverse))
+    pseudo_inverse = matmul(scale_by(svd.V, inverses[None]), adjoint(svd.U))
+    return S + matmul(scale_by(N, weights), jnp.where(live[None], 0, pseudo_inverse))
 
 
 def _block(chosen: Array) -> Array:

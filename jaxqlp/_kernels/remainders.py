@@ -10,10 +10,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqlp._base.backend import column_sums, exact_power_of_two, largest, rough_matmul
+from jaxqlp._base.backend import column_sums, exact_power_of_two, largest, plain_dot
 from jaxqlp._base.contraction import matmul
 from jaxqlp._base.layouts import adjoint_product
-from jaxqlp._base.numerics import abs2, epsilon, indices, put, take, times
+from jaxqlp._base.numerics import abs2, epsilon, indices, put, scale_by, take
 from jaxqlp._base.scaling import exponent
 from jaxqlp._base.slabs import map_columns
 
@@ -34,14 +34,14 @@ class Scaled(NamedTuple):
         return cls(A, exact_power_of_two((headroom - exponent(size)) // 2, size.dtype))
 
     def up(self, X: Array) -> Array:
-        return times(times(X, self.half), self.half)
+        return scale_by(scale_by(X, self.half), self.half)
 
     def down(self, X: Array) -> Array:
-        return times(times(X, 1 / self.half), 1 / self.half)
+        return scale_by(scale_by(X, 1 / self.half), 1 / self.half)
 
     def project(self, Qt: Array, product: Callable = matmul) -> Array:
         """Qᴴ times the scaled matrix."""
-        return times(product(times(Qt.conj(), self.half), self.A), self.half)
+        return scale_by(product(scale_by(Qt.conj(), self.half), self.A), self.half)
 
     def squared_norms(self, j: Array | int, panel: "Panel | None" = None) -> Array:
         """Of the columns from row j down, after a panel's reflections if given one."""
@@ -70,7 +70,7 @@ class Updated(NamedTuple):
 
     def reflect(self, _: Scaled, j: Array, v: Array, tau: Array) -> "Updated":
         """Apply I − τ v vᴴ, and drop row j."""
-        M = self.M - jnp.outer(v, times(matmul(v.conj(), self.M), tau))
+        M = self.M - jnp.outer(v, scale_by(matmul(v.conj(), self.M), tau))
         M = jnp.where(indices(len(M))[:, None] > j, M, 0)
         return Updated(M, put(self.V, j, v))
 
@@ -102,7 +102,7 @@ class Panel(NamedTuple):
     def column(self, scaled: Scaled, j: Array, pivot: Array, _: Array) -> tuple:
         """As in `Updated`."""
         column = scaled.up(take(scaled.A, pivot, axis=1))
-        x = column - rough_matmul(matmul(self.Z.conj(), column), self.V)
+        x = column - plain_dot(matmul(self.Z.conj(), column), self.V)
         x = jnp.where(indices(len(x)) >= j, x, 0)
         return x, jnp.sqrt(matmul(x.conj(), x).real)
 
@@ -111,11 +111,11 @@ class Panel(NamedTuple):
         i = j - self.first
         V = put(self.V, i, v)
         overlaps = matmul(V.conj(), v)  # the last is vᴴv, and meets a zero row of Z
-        z = times(v - rough_matmul(overlaps, self.Z), 2 / take(overlaps, i).real)
+        z = scale_by(v - plain_dot(overlaps, self.Z), 2 / take(overlaps, i).real)
         Z = put(self.Z, i, z)
         unit = (indices(len(v)) == j).astype(v.dtype)
-        q = unit - rough_matmul(take(V, j, axis=1).conj(), Z)
-        squares = jnp.maximum(self.squares - abs2(scaled.project(q, rough_matmul)), 0)
+        q = unit - plain_dot(take(V, j, axis=1).conj(), Z)
+        squares = jnp.maximum(self.squares - abs2(scaled.project(q, plain_dot)), 0)
         return self._replace(V=V, Z=Z, squares=squares)
 
     def leading_columns(self, count: int) -> Array:

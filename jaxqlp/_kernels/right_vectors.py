@@ -16,9 +16,9 @@ from jax import Array, lax
 from jaxqlp._base.backend import largest
 from jaxqlp._base.contraction import matmul
 from jaxqlp._base.derivative_rules import attach
-from jaxqlp._base.numerics import adjoint, indices, noise_level, times
+from jaxqlp._base.numerics import adjoint, indices, noise_level, scale_by
 from jaxqlp._kernels.qr import orthonormalise
-from jaxqlp._kernels.svd import constant_svd, sylvester
+from jaxqlp._kernels.svd import svd_no_grad, sylvester
 
 
 def leading_right_vectors(X: Array, k: int) -> Array:
@@ -26,7 +26,7 @@ def leading_right_vectors(X: Array, k: int) -> Array:
     # Short columns keep their digits if they come last, and the SVD is of Rᴴ.
     order = jnp.argsort(-largest(X, axis=0))
     _, R = orthonormalise(lax.stop_gradient(X)[:, order])
-    svd = constant_svd(adjoint(R))
+    svd = svd_no_grad(adjoint(R))
     V = svd.U[jnp.argsort(order)]
     if k < len(V):
         V, _ = attach(partial(_rule, k=k), (X, svd.scale), (V, svd.sigma**2))
@@ -35,7 +35,7 @@ def leading_right_vectors(X: Array, k: int) -> Array:
 
 def _rule(inputs: tuple, outputs: tuple, tangents: tuple, k: int) -> tuple:
     (X, scale), (V, squares), (dX, _) = inputs, outputs, tangents
-    Z, dZ = (times(matmul(Y, V), scale) for Y in (X, dX))
+    Z, dZ = (scale_by(matmul(Y, V), scale) for Y in (X, dX))
     F = matmul(adjoint(Z), dZ)
     F += adjoint(F)
     s, leads = jnp.sqrt(lax.stop_gradient(squares.diagonal().real)), indices(len(V)) < k

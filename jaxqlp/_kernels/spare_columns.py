@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxqlp._base.backend import largest
 from jaxqlp._base.derivative_rules import attach
-from jaxqlp._base.numerics import abs2, diagonal, indices, noise_level, times
+from jaxqlp._base.numerics import abs2, diagonal, indices, noise_level, scale_by
 from jaxqlp._base.scaling import unit_scale
 from jaxqlp._kernels.qr import Factors
 
@@ -48,7 +48,7 @@ def _needed(L: Array, k: Array, products: int) -> Array:
     """
     scale, counts = unit_scale(L), indices(len(L)) + 1
     noise = noise_level(L) * jnp.maximum(largest(L) * scale, 1)  # even if L is zero
-    L = times(L, scale)
+    L = scale_by(L, scale)
     squares, leads = abs2(L), counts <= k
     sigma_k = jnp.min(jnp.where(leads, diagonal(L), jnp.inf))
     sigma = jnp.sqrt(jnp.sum(squares, axis=1))

@@ -26,8 +26,8 @@ from jaxqlp._base.numerics import (
     finite_or_zero,
     indices,
     noise_level,
+    scale_by,
     tie_level,
-    times,
 )
 from jaxqlp._base.scaling import unit_scale
 
@@ -46,22 +46,22 @@ class SVD(NamedTuple):
         return _values(self.sigma)
 
 
-def constant_svd(M: Array) -> SVD:
+def svd_no_grad(M: Array) -> SVD:
     """Factor M, with no derivative until `grouped` gives it one."""
     scale = unit_scale(M)
-    M, poison = finite_or_zero(lax.stop_gradient(times(M, scale)))
+    M, poison = finite_or_zero(lax.stop_gradient(scale_by(M, scale)))
     U, s, Vh = small_svd(M)
     sigma = jnp.where(eye(len(s)), s[None], 0).astype(M.dtype)
     return SVD(U + poison, sigma + poison, adjoint(Vh), scale)
 
 
 def grouped(M: Array, svd: SVD, labels: Array, noise: float | None = None) -> SVD:
-    """Make M's `constant_svd` a function of M, given each singular value's group.
+    """Make M's `svd_no_grad` a function of M, given each singular value's group.
 
     A gap counts as zero below `noise` times the largest value.
     """
     rule = partial(_svd_rule, noise=noise or noise_level(M))
-    U, sigma, V = attach(rule, (times(M, svd.scale), labels), tuple(svd[:3]))
+    U, sigma, V = attach(rule, (scale_by(M, svd.scale), labels), tuple(svd[:3]))
     return SVD(U, sigma, V, svd.scale)
 
 
@@ -97,7 +97,7 @@ def peak_phases(X: Array) -> Array:
     peaks = jnp.sum(
         jnp.where(indices(len(X))[:, None] == first, X, 0), 0, keepdims=True
     )
-    return times(peaks, 1 / abs(peaks))
+    return scale_by(peaks, 1 / abs(peaks))
 
 
 def _svd_rule(inputs: tuple, factors: tuple, tangents: tuple, noise: float) -> tuple:

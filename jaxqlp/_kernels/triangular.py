@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqlp._base.backend import for_platform, opaque, quiet_panel, rough_matmul
+from jaxqlp._base.backend import blas_serial_limit, for_platform, opaque, plain_dot
 from jaxqlp._base.contraction import matmul
 from jaxqlp._base.derivative_rules import differentiated_by
 from jaxqlp._base.lapack import lapack
@@ -19,7 +19,7 @@ from jaxqlp._base.numerics import adjoint, eye, identity_like, indices, put, tak
 
 def cholesky(G: Array) -> tuple[Array, Array]:
     """The upper triangular R with RᴴR = G, and R⁻ᴴ. NaN unless G is definite."""
-    if len(G) <= quiet_panel(G.dtype):
+    if len(G) <= blas_serial_limit(G.dtype):
         return _native_cholesky(G)
     return for_platform(G, cpu=_cholesky_by_panels, accelerator=_native_cholesky)
 
@@ -47,7 +47,7 @@ def _cholesky_by_panels(G: Array) -> tuple[Array, Array]:
     The two share one square: as a panel of R's columns leaves, R⁻ᴴ's take its place.
     """
     ell = len(G)
-    count = -(-ell // quiet_panel(G.dtype))
+    count = -(-ell // blas_serial_limit(G.dtype))
     width = -(-ell // count)
     size = count * width
     padded = lax.dynamic_update_slice(eye(size).astype(G.dtype), G, (0, 0))
@@ -76,7 +76,7 @@ def inverse_rule(_: Array, S: Array, dR: Array) -> Array:
 @differentiated_by(inverse_rule)
 def triangular_inverse(R: Array) -> Array:
     """The inverse of an upper triangular R."""
-    if len(R) <= quiet_panel(R.dtype):
+    if len(R) <= blas_serial_limit(R.dtype):
         return _native_inverse(R)
     return for_platform(R, cpu=_back_substitution, accelerator=_native_inverse)
 
@@ -88,6 +88,6 @@ def _back_substitution(R: Array) -> Array:
         i = k - 1 - done
         row = take(R, i)
         unit = (indices(k) == i).astype(R.dtype)
-        return put(S, i, (unit - rough_matmul(row, S)) / take(row, i))
+        return put(S, i, (unit - plain_dot(row, S)) / take(row, i))
 
     return lax.fori_loop(jnp.int32(0), jnp.int32(k), step, jnp.zeros_like(R))

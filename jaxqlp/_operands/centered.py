@@ -21,8 +21,8 @@ from jaxqlp._base.numerics import (
     divide_or_zero,
     epsilon,
     safe_sqrt,
-    times,
-    times_rows,
+    scale_by,
+    scale_rows,
 )
 from jaxqlp._base.serialization import register
 from jaxqlp._operands.conversion import (
@@ -168,7 +168,7 @@ class Centered(Operand):
         return rows.T
 
     def _scale(self, X: Array) -> Array:
-        return times_rows(X, self.factors)
+        return scale_rows(X, self.factors)
 
 
 def shifted(
@@ -195,7 +195,7 @@ def column_moments(
     """
     A, m = A._prepared(), A.shape[0]
     ones = jnp.full((m, 1), m**-0.5, A.dtype)
-    ones = ones if roots is None else times(ones, abs2(roots)[:, None])
+    ones = ones if roots is None else scale_by(ones, abs2(roots)[:, None])
     along_ones = A.matrix._adjoint_times(ones, lax.Precision.HIGHEST)[:, 0].conj()
     means, norms = A.removed + along_ones * m**-0.5, A.matrix._column_norms(roots)
     if norms is None:

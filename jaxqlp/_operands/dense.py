@@ -9,10 +9,10 @@ from jax import Array, lax
 
 from jaxqlp._base.backend import largest
 from jaxqlp._base.contraction import column_means, matmul
-from jaxqlp._base.control_flow import rarely
+from jaxqlp._base.control_flow import cond_if_any
 from jaxqlp._base.dispatch import Axes
 from jaxqlp._base.layouts import adjoint_times_block, times_block
-from jaxqlp._base.numerics import take, times_rows
+from jaxqlp._base.numerics import scale_rows, take
 from jaxqlp._base.scaling import column_norms
 from jaxqlp._operands.host_arrays import (
     has_long_integers,
@@ -74,7 +74,7 @@ class Dense(Operand):
         # One row nearly always settles it, and saves a pass over A.
         A = lax.stop_gradient(self.entries)
         maybe = largest(A[len(A) // 2]) < bound
-        return rarely(maybe, lambda _: largest(A) < bound, maybe)
+        return cond_if_any(maybe, lambda _: largest(A) < bound, maybe)
 
     def _rebased(self) -> tuple["Dense", Array | None]:
         if not has_long_integers(self.array):
@@ -94,7 +94,7 @@ class Dense(Operand):
         return Dense(self.entries - shift), shift[0]
 
     def _column_norms(self, roots: Array | None = None) -> Array:
-        return column_norms(times_rows(self.entries, roots))
+        return column_norms(scale_rows(self.entries, roots))
 
     def _public_form(self) -> Any:
         return self.array

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.experimental.layout import Layout, with_layout_constraint
 
 from jaxqlp._base.backend import largest
-from jaxqlp._base.numerics import abs2, times
+from jaxqlp._base.numerics import abs2, scale_by
 from jaxqlp._base.scaling import unit_scale
 from jaxqlp._operands.dense import Dense
 from jaxqlp._operands.interface import Operand
@@ -94,7 +94,7 @@ class Presorted(Operand):
         if roots is None:
             return self.norms
         (entries, *sums), scale = self.columns, unit_scale(self.norms)
-        squares = entries._replace(values=abs2(times(entries.values, scale)))
+        squares = entries._replace(values=abs2(scale_by(entries.values, scale)))
         weights = abs2(roots)[:, None].astype(self.dtype)
         return jnp.sqrt(_multiply((squares, *sums), weights)[:, 0].real) / scale
 

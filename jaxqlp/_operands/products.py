@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxqlp._base.backend import is_small
 from jaxqlp._base.control_flow import anywhere
 from jaxqlp._base.derivative_rules import attach
-from jaxqlp._base.numerics import adjoint, times
+from jaxqlp._base.numerics import adjoint, scale_by
 from jaxqlp._operands.dense import Dense
 from jaxqlp._operands.interface import Operand
 from jaxqlp._operands.matrix_free import Operator
@@ -75,11 +75,11 @@ class Products:
 
     def amplify(self, L: Array) -> Array:
         """Bring a factor of A to the scale of the products."""
-        return L if self.gain is None else times(L, self.gain)
+        return L if self.gain is None else scale_by(L, self.gain)
 
     def restore(self, L: Array) -> Array:
         """Bring a factor of the products back to A's own scale."""
-        return L if self.gain is None else times(L, 1 / self.gain)
+        return L if self.gain is None else scale_by(L, 1 / self.gain)
 
     def with_each(self, kind: type, change: Callable[[Any], Operand]) -> "Products":
         """Itself, with each part of the operand that is of this kind changed."""
@@ -107,12 +107,12 @@ class Products:
 
         # Tangents take the gain last, so that in reverse mode cotangents take it first.
         def rule(inputs: tuple, _: Array, tangents: tuple) -> Array:
-            return times(jax.jvp(multiply, inputs[1:], tangents[1:])[1], inputs[0])
+            return scale_by(jax.jvp(multiply, inputs[1:], tangents[1:])[1], inputs[0])
 
         (operand, block), gain = lax.stop_gradient((self.operand, X)), self.gain
 
         def amplified() -> Array:
-            return multiply(operand, times(block, gain), *rest)
+            return multiply(operand, scale_by(block, gain), *rest)
 
         if method is Dense._times_gaussian and is_small(self.shape):
             # Small matrices come in batches, which can share an unscaled sketch.
@@ -127,7 +127,7 @@ class _TangentProducts(Products):
     def _product(self, method: Callable[..., Array], X: Array, *rest: Array) -> Array:
         product = method(self.operand, X, *rest, precision=self.precision)
         gain = lax.stop_gradient(self.gain)
-        return product if gain is None else times(product, gain)
+        return product if gain is None else scale_by(product, gain)
 
 
 def _times_sparse(operand: Operand, *omega: Array, precision: lax.Precision) -> Array:

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxqlp._base.backend import computed_once, opaque
 from jaxqlp._base.contraction import matmul
-from jaxqlp._base.numerics import times
+from jaxqlp._base.numerics import scale_by
 
 # Each fold of a sparse sketch has its own period: about these fractions of the
 # number of buckets, made coprime. Columns that meet in one fold then part in the
@@ -35,7 +35,7 @@ def gaussian(key: Array, n: int, ell: int) -> Array:
     return computed_once(draw, jax.eval_shape(draw), words[0]).T
 
 
-def shrinkage(n: int) -> float:
+def sketch_scale(n: int) -> float:
     """A power of two that brings n normal draws to a norm below one.
 
     A product with such a column cannot overflow if A's norm does not.
@@ -44,8 +44,8 @@ def shrinkage(n: int) -> float:
 
 
 def short_gaussian(key: Array, n: int, ell: int, dtype: np.dtype) -> Array:
-    """`gaussian` times its `shrinkage`, in the dtype of A."""
-    return gaussian(key, n, ell).astype(dtype) * shrinkage(n)
+    """`gaussian` times its `sketch_scale`, in the dtype of A."""
+    return gaussian(key, n, ell).astype(dtype) * sketch_scale(n)
 
 
 class SparseSketch(NamedTuple):
@@ -70,14 +70,14 @@ class SparseSketch(NamedTuple):
         draws = gaussian(key, height * ell + folds * n, 1)[:, 0]
         mixer = draws[: height * ell].reshape(ell, height).T.astype(dtype)
         signs = jnp.where(draws[height * ell :].reshape(folds, n) < 0, -1, 1)
-        return cls(mixer * shrinkage(n), signs.astype(jnp.finfo(dtype).dtype))
+        return cls(mixer * sketch_scale(n), signs.astype(jnp.finfo(dtype).dtype))
 
     def dense(self) -> Array:
         """Ω itself, n×ℓ."""
         bucket, w = np.zeros(self.signs.shape, np.int32), len(self.mixer) * 2 // 3
         for fold, start, own in self._runs(w):
             bucket[fold, start + np.flatnonzero(own)] = np.flatnonzero(own)
-        folded = times(self.mixer[bucket], self.signs[:, :, None] / 2).sum(axis=0)
+        folded = scale_by(self.mixer[bucket], self.signs[:, :, None] / 2).sum(axis=0)
         head, tail = jnp.split(self.mixer[w:], 2)
         return jnp.vstack([head, folded[w // 4 : -w // 4], tail])
 
@@ -88,7 +88,7 @@ class SparseSketch(NamedTuple):
             # Small weights keep the sum of a few dozen huge columns finite.
             weights = jnp.where(own, self.signs[fold, start : start + w] / 16, 0)
             weights = opaque(weights)  # not again for every row
-            terms.append(times(A[:, start : start + w], weights[None, :]))
+            terms.append(scale_by(A[:, start : start + w], weights[None, :]))
         pieces = sum(terms[1:], terms[0]), A[:, : w // 4], A[:, -w // 4 :]
         G, head, tail = jnp.split(self.mixer.T, [w, w + w // 4], axis=1)
         products = map(matmul, (8 * G, head, tail), (piece.T for piece in pieces))

@@ -10,8 +10,8 @@ from jax import Array, lax
 
 from jaxqlp._base.backend import largest
 from jaxqlp._base.compiling import is_plain_cpu_call
-from jaxqlp._base.control_flow import rarely
-from jaxqlp._base.numerics import abs2, indices, safe_sqrt, times
+from jaxqlp._base.control_flow import cond_if_any
+from jaxqlp._base.numerics import abs2, indices, safe_sqrt, scale_by
 from jaxqlp._base.scaling import inverse_power
 from jaxqlp._base.slabs import fold_slabs
 from jaxqlp._kernels.scatter import Slots
@@ -73,7 +73,7 @@ class _Entries(NamedTuple):
 
         if len(self.values) < 2:
             return self
-        return rarely(~jnp.all(follows(self)), merge, self)
+        return cond_if_any(~jnp.all(follows(self)), merge, self)
 
 
 @jax.tree_util.register_dataclass
@@ -242,10 +242,10 @@ class _Routed(Operand):
         m, n = self.sides
         places = self.rows.targets(m), self.columns.targets(n)
         values, rows, columns = _Entries(self.values, *places).merged()
-        values = values if roots is None else times(values, roots[rows])
+        values = values if roots is None else scale_by(values, roots[rows])
         sizes = abs(lax.stop_gradient(values))
         scales = inverse_power(jnp.zeros_like(sizes, shape=n).at[columns].max(sizes))
-        squares = abs2(times(values, scales[columns]))
+        squares = abs2(scale_by(values, scales[columns]))
         slots = Slots.of(columns, n)
         sums = jnp.zeros_like(squares, shape=n + slots.extras)
         sums = slots.collect(sums.at[slots.of_terms].add(squares))

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqlp._base.contraction import matmul
-from jaxqlp._base.numerics import times_rows
+from jaxqlp._base.numerics import scale_rows
 from jaxqlp._operands.host_arrays import as_array
 from jaxqlp._operands.interface import Operand
 
@@ -37,16 +37,16 @@ class Weighted(Operand):
         return dataclasses.replace(self, factors=factors)
 
     def _times(self, X: Array, precision: lax.Precision) -> Array:
-        Y = self.matrix._times(times_rows(X, self.factors), precision)
+        Y = self.matrix._times(scale_rows(X, self.factors), precision)
         for shares in self._centrings(Y.dtype):
             Y -= matmul(shares, Y)[None]
-        return times_rows(Y, self.roots)
+        return scale_rows(Y, self.roots)
 
     def _adjoint_times(self, Y: Array, precision: lax.Precision) -> Array:
-        Y = times_rows(Y, self.roots)
+        Y = scale_rows(Y, self.roots)
         for shares in self._centrings(Y.dtype):
             Y -= jnp.outer(shares, matmul(jnp.ones_like(shares), Y))
-        return times_rows(self.matrix._adjoint_times(Y, precision), self.factors)
+        return scale_rows(self.matrix._adjoint_times(Y, precision), self.factors)
 
     def _is_below(self, bound: float) -> Array | None:
         return self.matrix._is_below(bound) if self.factors is None else None

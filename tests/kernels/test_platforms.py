@@ -22,9 +22,9 @@ def _branch(request):
         patch.setattr(jax.lax, "platform_dependent", choose)
         patch.setattr(householder, "is_tiny", lambda _: False)
         patch.setattr(householder, "panel_plan", lambda k, _: (min(k, 6), 1 + k // 15))
-        patch.setattr(qr, "is_quiet_block", lambda _: False)
-        patch.setattr(triangular, "quiet_panel", lambda _: 4)
-        patch.setattr(qlp, "svd_wakes_threads", lambda _: True)
+        patch.setattr(qr, "is_serial_qr", lambda _: False)
+        patch.setattr(triangular, "blas_serial_limit", lambda _: 4)
+        patch.setattr(qlp, "wakes_blas_threads", lambda _: True)
         jax.clear_caches()
         yield
     jax.clear_caches()

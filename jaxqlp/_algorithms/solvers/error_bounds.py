@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxqlp._algorithms.solvers.problems import Hermitian, Sides, Singular
 from jaxqlp._base.dispatch import run
-from jaxqlp._base.numerics import adjoint, epsilon, times
+from jaxqlp._base.numerics import adjoint, epsilon
 from jaxqlp._base.scaling import column_norms
 from jaxqlp._operands.conversion import as_operand
 from jaxqlp._operands.interface import Operand
@@ -35,7 +35,7 @@ def _bounds(operand: Operand, values: Array, bases: Sides) -> Array:
     A = Products(operand, lax.Precision.HIGHEST)
     A, values, sides = lax.stop_gradient((A, values, tuple(map(adjoint, bases))))
     problem = Singular(A) if len(sides) == 2 else Hermitian(A, "largest")
-    scaled = partial(times, factor=A.amplify(values)[:, None])
+    scaled = partial(scale_by, factor=A.amplify(values)[:, None])
     pairs = zip(problem.images(sides), sides, strict=True)
     residuals = jnp.hstack([image - scaled(rows) for image, rows in pairs])
     lengths = A.restore(column_norms(residuals.T)) / len(sides) ** 0.5

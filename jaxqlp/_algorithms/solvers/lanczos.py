@@ -25,11 +25,11 @@ from jaxqlp._algorithms.solvers.search import log_gain
 from jaxqlp._algorithms.solvers.stopping import Kept, Verdict
 from jaxqlp._base.backend import largest
 from jaxqlp._base.contraction import gram, matmul
-from jaxqlp._base.control_flow import rarely
+from jaxqlp._base.control_flow import cond_if_any
 from jaxqlp._base.layouts import adjoint_product
-from jaxqlp._base.numerics import abs2, adjoint, indices, noise_level, times
+from jaxqlp._base.numerics import abs2, adjoint, indices, noise_level, scale_by
 from jaxqlp._base.scaling import inverse_power, unit_scale
-from jaxqlp._kernels.eigh import constant_eigh
+from jaxqlp._kernels.eigh import eigh_no_grad
 
 
 class Sizes(NamedTuple):
@@ -65,14 +65,14 @@ class Run(NamedTuple):
 
         def untied(_: Array) -> Array:
             Z = jnp.where(self.is_tied[None], self.mixing, 0)
-            Z = times(Z, unit_scale(Z))
+            Z = scale_by(Z, unit_scale(Z))
             G = gram(adjoint(Z))
             # The others are set apart, below all the tied ones or above.
             apart = jnp.where(self.is_tied, 0, jnp.where(indices(len(G)) < k, -1, 1))
             M = G + jnp.diag(apart).astype(G.dtype) * (1 + jnp.trace(G))
-            return adjoint_product(constant_eigh(M)[1][:, :k], self.sides[-1])
+            return adjoint_product(eigh_no_grad(M)[1][:, :k], self.sides[-1])
 
-        return rarely(jnp.any(self.is_tied), untied, self.sides[-1][:k])
+        return cond_if_any(jnp.any(self.is_tied), untied, self.sides[-1][:k])
 
 
 def lanczos(
@@ -85,7 +85,7 @@ def lanczos(
     k, b, kept, steps = sizes
 
     def cycle(run: Run) -> Run:
-        sides, core = rarely(
+        sides, core = cond_if_any(
             run.verdict.needs_refresh,
             partial(_refreshed, problem, b),
             (run.sides, run.core),
@@ -178,7 +178,9 @@ def _filled(problem: Problem, sizes: Sizes, run: Run) -> tuple[Basis, Array]:
 def _lengths(rest: Array, mixing: Array, norm: Array) -> Array:
     """Of the residuals: only the last block's image leaves the basis."""
     scale = inverse_power(norm)
-    squares = jnp.sum(mixing.conj() * matmul(gram(times(rest, scale)), mixing), axis=0)
+    squares = jnp.sum(
+        mixing.conj() * matmul(gram(scale_by(rest, scale)), mixing), axis=0
+    )
     return jnp.sqrt(abs(squares)) / scale
 
 

@@ -9,15 +9,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqlp._base.backend import banded_eigh, largest, opaque, rough_matmul
+from jaxqlp._base.backend import banded_eigh, largest, opaque, plain_dot
 from jaxqlp._base.contraction import gram, matmul
 from jaxqlp._base.layouts import adjoint_product
-from jaxqlp._base.numerics import adjoint, times
+from jaxqlp._base.numerics import adjoint, scale_by
 from jaxqlp._base.scaling import column_norms
 from jaxqlp._kernels.cholesky_qr import cholesky_qr, without_range
-from jaxqlp._kernels.eigh import constant_eigh
+from jaxqlp._kernels.eigh import eigh_no_grad
 from jaxqlp._kernels.qr import orthonormalise
-from jaxqlp._kernels.svd import constant_svd
+from jaxqlp._kernels.svd import svd_no_grad
 from jaxqlp._operands.products import Products
 
 _PLAIN_ASYMMETRY = 1e-3  # of the projected matrix, beside the norm
@@ -85,7 +85,7 @@ class Hermitian(NamedTuple):
 
     def decompose(self, T: Array) -> tuple[Array, Sides]:
         """T's values, and its vectors as columns."""
-        values, Y = constant_eigh(T, banded_eigh)
+        values, Y = eigh_no_grad(T, banded_eigh)
         return values, (Y,)
 
     def whole_space(self) -> Array:
@@ -99,12 +99,12 @@ class Hermitian(NamedTuple):
         """
         V = adjoint(orthonormalise(adjoint(rows))[0])
         W = _times(self.A, V)
-        values, Y = constant_eigh(self.completed(gram(V, W), norm))
+        values, Y = eigh_no_grad(self.completed(gram(V, W), norm))
         norm = jnp.maximum(norm, largest(values))
         best = lax.top_k(self.directions(values) * values, k)[1]
         values, Y = values[best], Y[:, best]
         V = adjoint_product(Y, V)
-        R = adjoint_product(Y, W) - times(V, values[:, None])
+        R = adjoint_product(Y, W) - scale_by(V, values[:, None])
         return Pairs(values, (V,), R, column_norms(R.T), norm)
 
 
@@ -140,7 +140,7 @@ class Singular(NamedTuple):
         return T
 
     def decompose(self, T: Array) -> tuple[Array, Sides]:
-        svd = constant_svd(T)
+        svd = svd_no_grad(T)
         return svd.values / svd.scale, (svd.U, svd.V)
 
     def whole_space(self) -> Array:
@@ -154,8 +154,8 @@ class Singular(NamedTuple):
         values, (X, Y) = self.decompose(T)
         values, X, Y = values[:k], X[:, :k], Y[:, :k]
         U, V = adjoint_product(X, adjoint(Q)), adjoint_product(Y, V)
-        rounding = adjoint_product(Y, W) - times(U, values[:, None])
-        R = self.A.project(adjoint(U)) - times(V, values[:, None])
+        rounding = adjoint_product(Y, W) - scale_by(U, values[:, None])
+        R = self.A.project(adjoint(U)) - scale_by(V, values[:, None])
         lengths = jnp.hypot(column_norms(R.T), column_norms(rounding.T))
         return Pairs(values, (U, V), R, lengths, jnp.maximum(norm, values[0]))
 
@@ -171,13 +171,13 @@ def _rows(basis: Array, first: Array, count: int) -> Array:
     return lax.dynamic_slice_in_dim(basis, first, count)
 
 
-def _rough_gram(rows: Array, basis: Array) -> Array:
-    return adjoint(opaque(rough_matmul(basis, adjoint(rows))))
+def _plain_gram(rows: Array, basis: Array) -> Array:
+    return adjoint(opaque(plain_dot(basis, adjoint(rows))))
 
 
 def _split(rows: Array, basis: Array) -> tuple[Array, Array]:
     """Their coordinates in the basis, and what is left of them."""
-    overlap = _rough_gram(rows, basis)
+    overlap = _plain_gram(rows, basis)
     return overlap, rows - matmul(overlap, basis)
 
 
@@ -186,8 +186,8 @@ def _extended(basis: Array, rest: Array, at: Array) -> tuple[Array, Array, Array
 
     Noise makes up for any rank that `rest` lacks.
     """
-    project_out = partial(without_range, basis, inner=_rough_gram)
-    block = adjoint(cholesky_qr(adjoint(rest), project_out)[0])
+    project_out = partial(without_range, basis, inner=_plain_gram)
+    block = adjoint(cholesky_qr(adjoint(rest), project_out=project_out)[0])
     return (
         lax.dynamic_update_slice_in_dim(basis, block, at, 0),
         block,

@@ -25,7 +25,7 @@ from jaxqlp._base.numerics import (
     divide_or_zero,
     epsilon,
     identity_like,
-    times,
+    scale_by,
 )
 from jaxqlp._base.scaling import unit_scale
 
@@ -38,7 +38,7 @@ def ritz_pairs(
     Those rows get a value beyond T's own, or they would mix with any that are zero.
     """
     scale = unit_scale(T)
-    T = times(T, scale)
+    T = scale_by(T, scale)
     beyond = 1 + 2 * jnp.sqrt(jnp.sum(abs2(T)))
     marks = jnp.diag(jnp.where(is_unused, beyond, 0)).astype(T.dtype)
     values, small = problem.decompose(T + marks)
@@ -53,7 +53,7 @@ def refined(T: Array, values: Array, small: Sides, chosen: Array, norm: Array) -
     own, theta = [Y[:, chosen] for Y in small], values[chosen][None]
     images = matmul(T, own[-1]), matmul(adjoint(T), own[0])
     errors = [
-        matmul(adjoint(Y), image - times(Z, theta)) / 2
+        matmul(adjoint(Y), image - scale_by(Z, theta)) / 2
         for Y, Z, image in zip(small, own, images, strict=False)
     ]
 

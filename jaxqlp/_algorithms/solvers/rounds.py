@@ -20,7 +20,7 @@ from jaxqlp._algorithms.solvers.problems import Pairs, Problem
 from jaxqlp._algorithms.solvers.search import log_gain_needed
 from jaxqlp._algorithms.solvers.stopping import Verdict
 from jaxqlp._base.numerics import adjoint, divide_or_zero, epsilon, indices
-from jaxqlp._operands.rough import roughly
+from jaxqlp._operands.plain_sums import with_plain_sums
 
 _LEAST_RTOL = 8  # in eps; no run would reach less
 _ROUNDING = 48  # in eps; what runs then aim at, which one of them usually reaches
@@ -81,7 +81,7 @@ def _in_rounds(
     (k, b, *_), n, dtype = sizes, problem.heights[-1], problem.A.dtype
     start = jnp.zeros_like(rtol, dtype, (n, 0)) if start is None else start
     is_given = jnp.pad(jnp.any(start != 0, axis=0), (0, b - start.shape[1]))
-    rough = problem._replace(A=roughly(problem.A))
+    rough = problem._replace(A=with_plain_sums(problem.A))
     eps = epsilon(rtol)
     attainable = jnp.where(rtol < _LEAST_RTOL * eps, _ROUNDING * eps, rtol)
 

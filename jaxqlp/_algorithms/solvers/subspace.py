@@ -23,7 +23,7 @@ from jaxqlp._algorithms.solvers.rounds import solve
 from jaxqlp._algorithms.solvers.stopping import Stopping
 from jaxqlp._base.contraction import gram, matmul
 from jaxqlp._base.derivative_rules import attach
-from jaxqlp._base.numerics import adjoint, times
+from jaxqlp._base.numerics import adjoint, scale_by
 from jaxqlp._base.scaling import inverse_power
 from jaxqlp._kernels.cholesky_qr import without_range
 from jaxqlp._kernels.conjugate_residuals import conjugate_residuals
@@ -77,7 +77,7 @@ def _rule(inputs: tuple, outputs: tuple, tangents: tuple, pose: Pose) -> tuple:
         turned = averaged((matmul(adjoint(T), outer[0]), matmul(T, outer[-1])))
         signs = pose(A).directions(jnp.diagonal(lax.stop_gradient(T)).real)[:, None]
         return jax.tree.map(
-            lambda X, PX, XT, AX: times(XT - AX, scale) + times(X - PX, signs),
+            lambda X, PX, XT, AX: scale_by(XT - AX, scale) + scale_by(X - PX, signs),
             *(blocks, outer, turned, _outside(sides, images(outer))),
         )
 
@@ -93,7 +93,7 @@ def _rule(inputs: tuple, outputs: tuple, tangents: tuple, pose: Pose) -> tuple:
 
     d_sides = lax.custom_linear_solve(
         partial(left_side, lambda X: averaged(both_images(A, X)), sides, T),
-        tuple(times(X, scale) for X in _outside(sides, averaged(moved))),
+        tuple(scale_by(X, scale) for X in _outside(sides, averaged(moved))),
         solved,
         transposed,
     )

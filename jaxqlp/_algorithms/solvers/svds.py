@@ -14,7 +14,7 @@ from jaxqlp._algorithms.solvers.subspace import leading_subspace
 from jaxqlp._base.checks import check_key, check_rank, key_first
 from jaxqlp._base.contraction import matmul
 from jaxqlp._base.dispatch import Axes, run
-from jaxqlp._base.numerics import adjoint, epsilon, identity_like, noise_level, times
+from jaxqlp._base.numerics import adjoint, epsilon, identity_like, noise_level, scale_by
 from jaxqlp._base.scaling import unit_scale
 from jaxqlp._kernels.svd import SVD, clusters, grouped, peak_phases
 from jaxqlp._operands.conversion import as_operand
@@ -140,11 +140,11 @@ def _svds(
         Singular, A, key, k, start, until
     )
     identity, scale = identity_like(T), unit_scale(T)
-    known = SVD(identity, lax.stop_gradient(times(T, scale)), identity, scale)
+    known = SVD(identity, lax.stop_gradient(scale_by(T, scale)), identity, scale)
     groups = clusters(known.values, epsilon(T) ** 0.5)
     svd = grouped(T, known, groups, noise_level(T) / 2)  # `least_gap` of small values
     U, V = matmul(U, svd.U), matmul(V, svd.V)
     phases = peak_phases(V).conj()
-    S, coupling = split_diagonal(A.restore(times(svd.sigma, 1 / scale)), phases)
+    S, coupling = split_diagonal(A.restore(scale_by(svd.sigma, 1 / scale)), phases)
     Vh = adjoint(V * phases)
     return SingularTriplets(U * phases, S, Vh, residuals, converged, coupling)

@@ -15,7 +15,7 @@ from jaxqlp._algorithms.adaptive_rqlp import adaptive_rqlp
 from jaxqlp._algorithms.lowrank import lowrank_from_sample
 from jaxqlp._base.contraction import matmul
 from jaxqlp._base.lapack import lapack
-from jaxqlp._base.numerics import adjoint, safe_sqrt, times
+from jaxqlp._base.numerics import adjoint, safe_sqrt, scale_by
 from jaxqlp._base.scaling import column_norms
 from jaxqlp._models.fitting.damping import Aim, damping_of
 from jaxqlp._models.fitting.gram import Gram
@@ -88,7 +88,7 @@ def _balanced(left: Array, right: Array) -> tuple[Array, Array]:
     Both factors then train at one rate, and fit a narrow dtype.
     """
     columns, rows = (jnp.sqrt(_lengths(X)) for X in (left, right.T))
-    return times(left, rows / columns), times(right, (columns / rows)[:, None])
+    return scale_by(left, rows / columns), scale_by(right, (columns / rows)[:, None])
 
 
 def _lengths(X: Array) -> Array:

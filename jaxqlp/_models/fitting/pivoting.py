@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jaxqlp._base.lapack import lapack
-from jaxqlp._base.numerics import indices, times
+from jaxqlp._base.numerics import indices, scale_by
 
 
 def pivot(right: Array, importance: Array, rank: Array) -> tuple[Array, Array, Array]:
@@ -24,12 +24,12 @@ def pivot(right: Array, importance: Array, rank: Array) -> tuple[Array, Array, A
     is_used = indices(width) < rank
     # Row pivoting keeps X small, and its first choices do not depend on later terms.
     # Scaled by importance, it makes pivots of the columns that rounding hurts most.
-    lu, _, perm = lapack(lax.linalg.lu, times(right, importance).T)
+    lu, _, perm = lapack(lax.linalg.lu, scale_by(right, importance).T)
     identity = jnp.eye(width, n, dtype=lu.dtype)
-    upper = times(jnp.triu(lu.T, 1), is_used[:, None]) + identity
+    upper = scale_by(jnp.triu(lu.T, 1), is_used[:, None]) + identity
     square = jnp.where(is_used[None], upper[:, :width], identity[:, :width])
     recipe = lapack(partial(solve_triangular, unit_diagonal=True), square, upper)
-    recipe = times(recipe, importance[perm[:width], None] / importance[perm][None])
+    recipe = scale_by(recipe, importance[perm[:width], None] / importance[perm][None])
 
     # Both groups of columns go in their natural order, so signs tell the permutation.
     by_column = jnp.argsort(jnp.where(indices(n) < rank, perm, n + perm))

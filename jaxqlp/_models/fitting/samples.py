@@ -8,7 +8,7 @@ from jax.tree_util import Partial
 
 from jaxqlp._base.contraction import matmul
 from jaxqlp._base.layouts import adjoint_times_block, times_block
-from jaxqlp._base.numerics import abs2, adjoint, divide_or_zero, times
+from jaxqlp._base.numerics import abs2, adjoint, divide_or_zero, scale_by
 from jaxqlp._base.scaling import unit_scale
 from jaxqlp._models.fitting.damping import rank_within, tail_sums
 from jaxqlp._models.fitting.gram import probe_count
@@ -26,7 +26,7 @@ class OnSamples(Objective):
 
     def __init__(self, W: Array, X: Array, key: Array, rank: int) -> None:
         X = X.reshape(-1, len(W)).astype(W.dtype)
-        self.X, self.W = X, W = times(X, unit_scale(X)), times(W, unit_scale(W))
+        self.X, self.W = X, W = scale_by(X, unit_scale(X)), scale_by(W, unit_scale(W))
         self.probed: tuple[Array, Array] | None = None  # the fit's first sketch too
         if (count := probe_count(rank, W.shape[1])) is None:
             Y = times_block(X, W)
@@ -60,7 +60,7 @@ class OnSamples(Objective):
 
 
 def _stacked(outputs: Array, product: Array, deviation: Array) -> Array:
-    return jnp.vstack([outputs, times(product, deviation)])
+    return jnp.vstack([outputs, scale_by(product, deviation)])
 
 
 def _outputs(W: Array, X: Array, noise: Array) -> Operator:
@@ -72,7 +72,7 @@ def _outputs(W: Array, X: Array, noise: Array) -> Operator:
 
     def rmatmat(W: Array, X: Array, deviation: Array, block: Array) -> Array:
         top, bottom = jnp.split(block, [len(X)])
-        inputs = adjoint_times_block(X, top) + times(bottom, deviation)
+        inputs = adjoint_times_block(X, top) + scale_by(bottom, deviation)
         return adjoint_times_block(W, inputs)
 
     forward, backward = (Partial(f, W, X, jnp.sqrt(noise)) for f in (matmat, rmatmat))

@@ -17,7 +17,7 @@ from jax import Array
 
 from jaxqlp._base.contraction import matmul
 from jaxqlp._base.lapack import lapack
-from jaxqlp._base.numerics import abs2, adjoint, divide_or_zero, safe_sqrt, times
+from jaxqlp._base.numerics import abs2, adjoint, divide_or_zero, safe_sqrt, scale_by
 from jaxqlp._base.scaling import unit_scale
 from jaxqlp._models.fitting.damping import rank_within, tail_sums
 from jaxqlp._models.fitting.gram import Gram, probes, times_probes
@@ -33,9 +33,9 @@ class OnStatistics(Objective):
     """A tied weight has statistics for each side, which are mixed by their sizes."""
 
     def __init__(self, W: Array, statistics: dict, key: Array, rank: int) -> None:
-        W = times(W, unit_scale(W))
+        W = scale_by(W, unit_scale(W))
         energy = jnp.sum(abs2(W))
-        self.W = times(W, jnp.where(energy > 0, energy, 1) ** -0.5)
+        self.W = scale_by(W, jnp.where(energy > 0, energy, 1) ** -0.5)
         self.activations, self.gradients, sizes = {}, {}, {}
         for side, found in statistics.items():
             activations = found["gram"].astype(W.dtype)
@@ -122,22 +122,22 @@ class OnStatistics(Objective):
             (far, far_noise), (near, near_noise) = both[
                 :: 1 if side == "outputs" else -1
             ]
-            recorded, own = recorded + times(far, share), own + far_noise * share
+            recorded, own = recorded + scale_by(far, share), own + far_noise * share
             metric, white = (
-                metric + times(near.conj(), share),
+                metric + scale_by(near.conj(), share),
                 white + near_noise * share,
             )
 
         def signal(V: Array) -> Array:
             """Noise on the far side reaches this one through W."""
-            return matmul(recorded, V) + times(matmul(adjoint(W), matmul(W, V)), own)
+            return matmul(recorded, V) + scale_by(matmul(adjoint(W), matmul(W, V)), own)
 
-        return signal, metric + times(jnp.eye(n, dtype=W.dtype), white / n)
+        return signal, metric + scale_by(jnp.eye(n, dtype=W.dtype), white / n)
 
 
 def _unit(gram: Array) -> Array:
-    gram = times(gram, unit_scale(gram))
-    return times(gram, 1 / jnp.where(_trace(gram) > 0, _trace(gram), 1))
+    gram = scale_by(gram, unit_scale(gram))
+    return scale_by(gram, 1 / jnp.where(_trace(gram) > 0, _trace(gram), 1))
 
 
 def _trace(gram: Array) -> Array:

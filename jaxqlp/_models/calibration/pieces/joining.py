@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqlp._base.contraction import matmul
-from jaxqlp._base.numerics import adjoint, indices, scrambled, times
+from jaxqlp._base.numerics import adjoint, indices, scale_by, scrambled
 from jaxqlp._base.scaling import unit_scale
 from jaxqlp._models.calibration.grams import Totals, at_full_width
 
@@ -78,7 +78,7 @@ def _overlaps(covers: Array) -> Array:
 
 
 def _alike(rows: Array) -> Array:
-    rows = times(rows, unit_scale(rows))
+    rows = scale_by(rows, unit_scale(rows))
     products = matmul(rows, adjoint(rows)).real
     squares = products.diagonal()[:, None] + products.diagonal()[None]
     return squares - 2 * products <= _ALIKE**2 * squares
