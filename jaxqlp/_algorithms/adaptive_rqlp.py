@@ -19,7 +19,6 @@ from jaxqlp._base.checks import (
 )
 from jaxqlp._base.contraction import matmul
 from jaxqlp._base.control_flow import anywhere
-from jaxqlp._base.dispatch import run
 from jaxqlp._base.numerics import (
     abs2,
     adjoint,
@@ -98,13 +97,11 @@ def adaptive_rqlp(
         (10, True, (100, 40))
     """
     key, A = check_key(key), as_operand(A)
-    *batch, m, n = A.shape
-    return run(
+    m, n = A.shape[-2:]
+    return A._run(
         _adaptive_rqlp,
-        (A._arranged(),),
+        (),
         (key, check_tolerance("rtol", rtol, A.dtype)),
-        batch_ndim=len(batch),
-        axes=A._axes(),
         layout=AdaptiveQLP(QLP(*FACTOR_LAYOUT), "", "", ""),  # type: ignore[arg-type]
         max_rank=check_rank("max_rank", max_rank, (m, n)),
         b=min(32 if b is None else check_count("b", b, 1), m, n),
@@ -158,9 +155,8 @@ def _adaptive_rqlp(
         growth, residuals, energy, active = state
         growth, V, X = grower.extend(growth, active)
         residuals -= matmul(V, matmul(adjoint(V), residuals))
-        energy = _Energy.of(
-            energy.inside + jnp.sum(abs2(scale_by(X, scale))), residuals
-        )
+        inside = energy.inside + jnp.sum(abs2(scale_by(X, scale)))
+        energy = _Energy.of(inside, residuals)
         active &= energy.bound > _SHARE * rtol**2 * (energy.inside + energy.bound)
         return growth, residuals, energy, active
 

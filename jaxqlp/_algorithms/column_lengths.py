@@ -17,7 +17,7 @@ _BLOCK = 128  # columns
 
 def measured_lengths(operand: Operand) -> Array:
     """Exact, at the price of a product with the n×n identity, a block at a time."""
-    A, n = Products(operand, lax.Precision.HIGHEST), operand.shape[1]
+    A, n = Products(operand), operand.shape[1]
     width = min(n, _BLOCK)
 
     @jax.checkpoint  # or reverse mode would keep the whole matrix

@@ -56,11 +56,10 @@ def _erqlp(A: Products, omega: Sketch, d: int) -> Factors:
     V = range_basis(Y, nested=omega.is_iterated)  # 3. V = qr(Y)
     B = A.project(V)  # 4. B = Vᴴ A
     Q0, R0, _ = pivoted_qr(B)  # 5. cpqr(B)
-    Q1, R1 = orthonormalise(adjoint(R0))  # 7. the first turn, the only one that is long
+    Q1, R1 = orthonormalise(adjoint(R0))  # 7. the first step, the only one that is long
     # Only an odd count ends on B's side with a lower triangle, so even d gets one more.
-    Q, L, P = inner_iteration(
-        (Q0, adjoint(R1), identity_like(R1)), d // 2 * 2
-    )  # 6 to 8.
+    factors = Q0, adjoint(R1), identity_like(R1)
+    Q, L, P = inner_iteration(factors, d // 2 * 2)  # 6 to 8.
     return tall_product(V, Q), L, tall_product(Q1, P)  # 9.
 
 

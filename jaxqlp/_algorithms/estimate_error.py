@@ -4,7 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxqlp._algorithms.result import QLP
 from jaxqlp._base.checks import check_count, check_key, key_first
@@ -49,26 +49,19 @@ def estimate_error(key: Array, A: Any, f: QLP, *, probes: int = 16) -> Array:
         )
     if (shape := (*f.Q.shape[:-1], f.P.shape[-2])) != A.shape:
         raise ValueError(f"f factors a matrix of shape {shape}, but A's is {A.shape}.")
-    return run(
-        _estimate_error,
-        (A, f),
-        (key,),
-        batch_ndim=len(shape) - 2,
-        axes=A._axes(),
-        layout="",
-        probes=check_count("probes", probes, 1),
-    )
+    probes = check_count("probes", probes, 1)
+    place: Any = {"batch_ndim": len(shape) - 2, "axes": A._axes(), "layout": ""}
+    return run(_estimate_error, (A, f), (key,), probes=probes, **place)
 
 
 def probe_vectors(key: Array, A: Products, count: int) -> Array:
     """Gaussian vectors independent of any sketch drawn from the same key."""
-    return short_gaussian(
-        jax.random.fold_in(key, 0x70726F62), A.shape[1], count, A.dtype
-    )
+    own_key = jax.random.fold_in(key, 0x70726F62)
+    return short_gaussian(own_key, A.shape[1], count, A.dtype)
 
 
 def _estimate_error(operand: Operand, f: QLP, key: Array, *, probes: int) -> Array:
-    A = Products(operand, lax.Precision.HIGHEST)
+    A = Products(operand)
     G, dtype = probe_vectors(key, A, probes), common_dtype(A.dtype, f.L.dtype)
     Q, L, P, G, AG = (X.astype(dtype) for X in (*f, G, A.times_gaussian(G)))
     residual = AG - matmul(Q, matmul(A.amplify(L), matmul(adjoint(P), G)))

@@ -20,7 +20,7 @@ from jaxqlp._operands.products import Products
 
 MAX_ITERS = 4  # the worst plateaus that were simulated need this many
 
-# Reverse mode would store a copy of A for each branch, and zeros for one not taken.
+# Else reverse mode would store each branch's arrays, and zeros for one not taken.
 _recomputed = partial(jax.checkpoint, prevent_cse=False)
 
 
@@ -62,9 +62,8 @@ def iteration_rule(
             return x.projection(i).power_step(A, shifted=True)[0].T
 
         def advance(dx: Iterate) -> Iterate:
-            return d_iterate(
-                after, jax.jvp(power_step, (before,), (dx,))[1] + in_Yt, in_B
-            )
+            dYt = jax.jvp(power_step, (before,), (dx,))[1] + in_Yt
+            return d_iterate(after, dYt, in_B)
 
         dx = cond_if_any(i < count, _recomputed(advance), dx)
         return dx, dx
@@ -76,34 +75,27 @@ def iteration_rule(
     def further(skipped: tuple) -> tuple[Iterate, Iterate]:
         return through(slice(fewest, None), skipped[0])
 
-    # Each skipped step would still fill an m×n array, so they are skipped together.
     d_first = d_iterate(first, dY.T, in_B[0])
     dx, d_usual = through(slice(fewest), d_first)
+    # Each skipped step would still fill an m×n array, so they are skipped together.
     skipped = dx, Iterate(*(jnp.zeros_like(X[fewest:]) for X in after))
     d_last, d_further = cond_if_any(count > fewest, _recomputed(further), skipped)
-    d_stack = jax.tree.map(
-        lambda x, *xs: jnp.vstack([x[None], *xs]), d_first, d_usual, d_further
-    )
-    return d_last, d_stack
+    parts = zip(d_first, d_usual, d_further, strict=True)
+    return d_last, Iterate(*(jnp.vstack([dX[None], *rest]) for dX, *rest in parts))
 
 
-def _terms_in_da(
-    A: Products, dA: Products, Vt: Array, rows: Array, count: int
-) -> tuple:
-    """What dA itself adds to each B, and to each Y after the sketch.
+def _terms_in_da(A: Products, dA: Products, Vt: Array, rows: Array, q: int) -> tuple:
+    """What dA itself adds to each B, and to each Y after the sketch, in q iterations.
 
     In reverse mode each product with dA writes an m×n array, so the iterates share two.
     """
-    V, X = (
-        lax.collapse(Vt[: count + 1], 0, 2).T,
-        adjoint(lax.collapse(rows[:count], 0, 2)),
-    )
+    V, X = lax.collapse(Vt[: q + 1], 0, 2).T, adjoint(lax.collapse(rows[:q], 0, 2))
 
     def products(A: Products) -> tuple[Array, Array]:
         return A.for_tangents().project(V), (A.for_tangents() @ X).T
 
     def stacked(Z: Array) -> Array:
         Z = Z.reshape(-1, Vt.shape[1], Z.shape[1])
-        return jnp.pad(Z, [(0, MAX_ITERS - count), (0, 0), (0, 0)])
+        return jnp.pad(Z, [(0, MAX_ITERS - q), (0, 0), (0, 0)])
 
     return jax.tree.map(stacked, jax.jvp(products, (A,), (dA,))[1])

@@ -13,12 +13,12 @@ from jaxqlp._algorithms.problem import Precision, Problem
 from jaxqlp._algorithms.range_finder import Sketch, sample
 from jaxqlp._algorithms.result import QLP
 from jaxqlp._algorithms.subspace_iteration import converged_basis
-from jaxqlp._base.backend import gram_is_cheaper, is_small, width_is_cheaper
 from jaxqlp._base.checks import check_count, check_key, check_rank, key_first
 from jaxqlp._base.compiling import is_tracing
 from jaxqlp._base.control_flow import cond_if_any
 from jaxqlp._base.layouts import tall_product, times_block
 from jaxqlp._base.numerics import adjoint
+from jaxqlp._base.thresholds import gram_is_cheaper, is_small, width_is_cheaper
 from jaxqlp._kernels.gram_route import gram_route
 from jaxqlp._kernels.qlp import leading_qlp
 from jaxqlp._kernels.qr import Factors, orthonormalise, range_basis
@@ -75,7 +75,7 @@ def lowrank(
 def leading_directions(key: Array, A: Array, k: int) -> Array:
     """`lowrank(key, A, k).P`, with less to compile and to run."""
     problem = _automatic(key, A, k)
-    return _by_best_route(problem, problem.solve_for_p, k)
+    return _by_best_route(problem, partial(problem.solve_from, 2), k)[0]
 
 
 def lowrank_from_sample(key: Array, A: Any, k: int, Y: Array | None) -> QLP:
@@ -120,13 +120,14 @@ def _by_best_route(problem: Problem, solve: Callable[..., T], k: int) -> T:
     if is_relaxed or not gram_is_cheaper(k, problem.A.shape[-2:]):
         return solve(_by_iteration, k, True)
 
-    def mend(factors: T) -> T:
+    def fall_back(factors: T) -> T:
         return _where_refused(factors, solve(_by_iteration, k, True))
 
     factors = solve(_by_gram, k)
     if is_tracing():
-        return cond_if_any(_any_refused(factors), mend, factors)
-    return mend(factors) if _any_refused(factors) else factors  # often never compiled
+        return cond_if_any(_any_refused(factors), fall_back, factors)
+    # A plain call can look, and so usually never compiles the iteration.
+    return fall_back(factors) if _any_refused(factors) else factors
 
 
 def _by_svd(A: Products, _: Sketch, k: int) -> Factors:

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxqlp._algorithms.column_lengths import estimated_norm, length, measured_lengths
@@ -23,8 +23,14 @@ from jaxqlp._base.checks import (
     key_first,
 )
 from jaxqlp._base.contraction import matmul
-from jaxqlp._base.dispatch import run
-from jaxqlp._base.numerics import adjoint, divide_or_zero, epsilon, indices, safe_sqrt
+from jaxqlp._base.numerics import (
+    adjoint,
+    diagonal,
+    divide_or_zero,
+    epsilon,
+    indices,
+    safe_sqrt,
+)
 from jaxqlp._kernels.qr import orthonormalise, range_basis
 from jaxqlp._kernels.right_vectors import leading_right_vectors
 from jaxqlp._kernels.spare_columns import hold_spare_columns
@@ -101,7 +107,7 @@ def pca(
     )
     weights = None if weights is None else check_weights(weights, table.shape)
     C = as_centered("X", table, weights) if center else Centered(as_operand(table, "X"))
-    *batch, m, n = C.shape
+    m, n = C.shape[-2:]
     if m < 2:
         raise ValueError(
             f"X of shape {C.shape} has 1 sample, and a variance needs at least 2. "
@@ -113,19 +119,10 @@ def pca(
             "rtol decides how long to iterate, so pass it without p and power_iters."
         )
     p, power_iters = _settings(k, p, power_iters)
-    result = run(
-        _pca,
-        (C._arranged(), weights),
-        (key, None if rtol is None else Stopping.checked(C, rtol)),
-        batch_ndim=len(batch),
-        axes=C._axes(),
-        layout=_LAYOUT,
-        k=k,
-        center=center,
-        scale=scale,
-        p=p,
-        power_iters=power_iters,
-    )
+    until = None if rtol is None else Stopping.checked(C, rtol)
+    sampling = Sampling(k + p, power_iters, "gaussian")
+    options = {"k": k, "center": center, "scale": scale, "sampling": sampling}
+    result = C._run(_pca, (weights,), (key, until), layout=_LAYOUT, **options)
     remember_columns(result.components, X)
     return result
 
@@ -135,12 +132,10 @@ def _pca(
     weights: Array | None,
     key: Array,
     until: Stopping | None,
-    *,
     k: int,
     center: bool,
     scale: bool,
-    p: int,
-    power_iters: int,
+    sampling: Sampling,
 ) -> PrincipalComponents:
     m, roots = C.shape[0], None
     stretch: Any = 1  # from weights with a mean of one to the true ones
@@ -153,23 +148,23 @@ def _pca(
     X, origin, divisors, lengths = _standardised(C, roots, center, scale)
 
     # The last product is with the basis of the rows, so that it gives the scores too.
-    A = Products(X, lax.Precision.HIGHEST)
-    P = _row_basis(A, key, k, Sampling(k + p, power_iters, "gaussian"), until)
+    A = Products(X)
+    P = _row_basis(A, key, k, sampling, until)
     Z = A @ P
     Q, R = orthonormalise(Z)
     projection = QLP(Q, A.restore(R), P)
-    P, L, Z = hold_spare_columns((P, adjoint(R), Z), k, products=2 * power_iters + 2)
-    # One turn, given to both, leaves the scores uncorrelated and still X's projection.
+    P, L, Z = hold_spare_columns((P, adjoint(R), Z), k, 2 * sampling.power_iters + 2)
+    # One rotation of P and Z leaves the scores uncorrelated, and still X's projection.
     svd = grouped(L, svd_no_grad(L), jnp.minimum(indices(len(L)), k))
-    values = A.restore(jnp.diagonal(svd.sigma).real[:k] / svd.scale)
-    turn = adjoint(svd.U[:, :k] * peak_phases(matmul(P, svd.U[:, :k])).conj())
+    values = A.restore(diagonal(svd.sigma)[:k] / svd.scale)
+    rotation = adjoint(svd.U[:, :k] * peak_phases(matmul(P, svd.U[:, :k])).conj())
     if roots is not None:  # a row without weight has scores too
-        Z = Products(dataclasses.replace(X, roots=None), A.precision) @ P
+        Z = Products(dataclasses.replace(X, roots=None)) @ P
 
     total = estimated_norm(key, X, projection) if lengths is None else length(lengths)
     return PrincipalComponents(
-        components=matmul(turn, adjoint(P)),
-        scores=A.restore(matmul(Z, adjoint(turn))),
+        components=matmul(rotation, adjoint(P)),
+        scores=A.restore(matmul(Z, adjoint(rotation))),
         singular_values=values * stretch,
         explained_variance=(values * stretch / root_degrees) ** 2,
         explained_variance_ratio=divide_or_zero(values, total, total != 0) ** 2,

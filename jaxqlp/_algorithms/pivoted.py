@@ -9,12 +9,10 @@ from jax.typing import ArrayLike
 
 from jaxqlp._algorithms.result import FACTOR_LAYOUT, QLP
 from jaxqlp._base.checks import check_rank, check_tolerance
-from jaxqlp._base.dispatch import run
 from jaxqlp._base.host_memory import snapshot
 from jaxqlp._base.numerics import indices
 from jaxqlp._kernels.qlp import pivoted_qlp
 from jaxqlp._kernels.qr import Factors, pivoted_qr
-from jaxqlp._kernels.scatter import positions
 from jaxqlp._operands.conversion import as_dense
 from jaxqlp._operands.dense import Dense
 
@@ -96,11 +94,8 @@ def qlp(A: ArrayLike, k: int | None = None) -> QLP:
 def _run(
     core: Callable, A: Dense, k: int | None, shared: tuple, layout: tuple
 ) -> Factors:
-    *batch, m, n = A.shape
-    k = min(m, n) if k is None else check_rank("k", k, (m, n))
-    return run(
-        core, (A,), shared, batch_ndim=len(batch), axes=A._axes(), layout=layout, k=k
-    )
+    k = min(A.shape[-2:]) if k is None else check_rank("k", k, A.shape[-2:])
+    return A._run(core, (), shared, layout=layout, k=k)
 
 
 def _cpqr(A: Dense, rtol: Array | None, *, k: int) -> Factors:
@@ -117,7 +112,9 @@ def _lapack_order(pivots: Array, taken: Array, n: int) -> Array:
     too, the one that it displaced, and so on. Doubling follows these chains.
     """
     k = len(pivots)
-    steps = positions(jnp.where(taken, pivots, n), n)
+    # By comparing, since `checkify` rejects a scatter that is batched.
+    is_pivot = (indices(n)[:, None] == pivots[None]) & taken[None]
+    steps = jnp.where(is_pivot, indices(k)[None], -1).max(axis=1)
     displaced = jnp.where(steps < 0, indices(n), steps)
     order = lax.fori_loop(0, k.bit_length(), lambda _, step: step[step], displaced)
     return jnp.concatenate([jnp.where(taken, pivots, order[:k]), order[k:]])

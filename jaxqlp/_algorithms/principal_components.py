@@ -119,9 +119,7 @@ def _apply(
     """Run `core(data, model)` on each table. A single model serves a whole batch."""
     origin = Origin(result.mean, result.mean_remainder)
     model = _Model(result.components, origin, result.scale)
-    arguments: Any = (
-        ((data, model), ()) if result.mean.ndim > 1 else ((data,), (model,))
-    )
+    arguments: Any = ((data, model),) if result.mean.ndim > 1 else ((data,), (model,))
     axes = axes._replace(n=None) if axes.n == axes.m else axes
     return run(core, *arguments, batch_ndim=len(shape) - 2, axes=axes, layout=layout)
 

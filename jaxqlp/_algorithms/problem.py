@@ -17,7 +17,6 @@ from jaxqlp._base.checks import (
     check_precision,
     sketch_width,
 )
-from jaxqlp._base.dispatch import run
 from jaxqlp._kernels.qr import Factors
 from jaxqlp._operands.conversion import as_operand
 from jaxqlp._operands.host_arrays import as_matrix
@@ -67,26 +66,13 @@ class Problem(NamedTuple):
 
     def solve(self, algorithm: Callable[..., Factors], *settings: Hashable) -> QLP:
         """Run `algorithm(A, sketch, *settings)`, compiled, on each matrix."""
-        return QLP(*self._run(_solve, FACTOR_LAYOUT, algorithm, settings))
+        return QLP(*self.solve_from(0, algorithm, *settings))
 
-    def solve_for_p(
-        self, algorithm: Callable[..., Factors], *settings: Hashable
-    ) -> Array:
-        """`solve(...).P`, without the work that only Q and L need."""
-        return self._run(_solve_for_p, FACTOR_LAYOUT[2], algorithm, settings)
-
-    def _run(
-        self, core: Callable, layout: Any, algorithm: Callable, settings: tuple
-    ) -> Any:
-        return run(
-            core,
-            (self.A, (self.start, self.product)),
-            (self.key,),
-            batch_ndim=len(self.A.shape) - 2,
-            axes=self.A._axes(),
-            layout=layout,
-            plan=_Plan(algorithm, settings, self.sampling, self.precision),
-        )
+    def solve_from(self, first: int, algorithm: Callable, *settings: Hashable) -> tuple:
+        """`solve(...)[first:]`, without the work that only the other factors need."""
+        plan = _Plan(algorithm, settings, self.sampling, self.precision, first)
+        known, layout = (self.start, self.product), FACTOR_LAYOUT[first:]
+        return self.A._run(_solve, (known,), (self.key,), layout=layout, plan=plan)
 
 
 class _Plan(NamedTuple):
@@ -96,16 +82,13 @@ class _Plan(NamedTuple):
     settings: tuple[Hashable, ...]
     sampling: Sampling
     precision: lax.Precision
+    first: int
 
 
-def _solve(operand: Operand, known: tuple, key: Array, plan: _Plan) -> Factors:
+def _solve(operand: Operand, known: tuple, key: Array, plan: _Plan) -> tuple:
     A = Products(operand, plan.precision)
     Q, L, P = plan.algorithm(A, Sketch(key, plan.sampling, *known), *plan.settings)
-    return Q, A.restore(L), P
-
-
-def _solve_for_p(operand: Operand, known: tuple, key: Array, plan: _Plan) -> Array:
-    return _solve(operand, known, key, plan)[2]
+    return (Q, A.restore(L), P)[plan.first :]
 
 
 def check_start(start: ArrayLike | None, A: Operand, ell: int) -> Array | None:

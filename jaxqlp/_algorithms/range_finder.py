@@ -131,9 +131,8 @@ def gaussian_sketch(
     omega = short_gaussian(key, n, ell, dtype)
     if start is not None:
         start = start.astype(dtype)
-        start = scale_by(
-            scale_by(start, unit_scale(start)), jnp.asarray(sketch_scale(n))
-        )
+        start = scale_by(start, unit_scale(start))
+        start = scale_by(start, jnp.asarray(sketch_scale(n)))
         # Zero columns, as beyond an adaptive rank, would waste their place.
         head, rest = jnp.split(omega, [start.shape[1]], axis=1)
         is_zero = jnp.all(start == 0, axis=0, keepdims=True)

@@ -58,9 +58,8 @@ class QLP(NamedTuple):
 
     def __rmatmul__(self, x: ArrayLike) -> Array:
         """Return x Q L Pᴴ, with the shapes of `jnp.matmul`, never forming Q L Pᴴ."""
-        return result_methods.multiply_on_left(
-            self, _conformed("x", x, self, "Q", axis=-1)
-        )
+        x = _conformed("x", x, self, "Q", axis=-1)
+        return result_methods.multiply_on_left(self, x)
 
     def truncate(self, k: int) -> "QLP":
         """Return the best rank-k approximation of the product, with k ≤ r columns.
@@ -126,13 +125,10 @@ class QLP(NamedTuple):
         b, dtype = _conformed("b", b, self, "Q", axis=-2), common_dtype(self.L.dtype)
         if rtol is None:
             rtol = jnp.finfo(dtype).eps * max(self.Q.shape[-2], self.P.shape[-2])
-        limits = (
-            check_tolerance("rtol", rtol, dtype),
-            check_tolerance("ridge", ridge, dtype),
-        )
-        inverse = _call(
-            result_methods.pseudoinverse, self, limits, layout=("n.", "..", "m.")
-        )
+        rtol = check_tolerance("rtol", rtol, dtype)
+        limits = rtol, check_tolerance("ridge", ridge, dtype)
+        layout = FACTOR_LAYOUT[::-1]
+        inverse = _call(result_methods.pseudoinverse, self, limits, layout=layout)
         return result_methods.multiply(inverse, b)
 
 

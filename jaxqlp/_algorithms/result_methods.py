@@ -74,9 +74,8 @@ def pseudoinverse(Q: Array, L: Array, P: Array, rtol: Array, ridge: Array) -> Fa
     unit = jnp.where(root > 0, jnp.minimum(scale, inverse_power(root)), scale)
     shrink, half = unit / scale, jnp.sqrt(unit)
     damping = scale_by(left_divide(sigma, identity), ridge * unit * unit)
-    inverse = scale_by(
-        left_divide(scale_by(sigma, shrink**2) + damping, identity), shrink
-    )
+    damped = scale_by(sigma, shrink**2) + damping
+    inverse = scale_by(left_divide(damped, identity), shrink)
     # The unit goes to the outer factors in halves: whole, it could be subnormal there.
     left, right = scale_by(matmul(W, V), half), scale_by(matmul(Q, U), half)
     return left, jnp.where(both, inverse, 0), right

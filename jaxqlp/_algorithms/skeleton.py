@@ -9,7 +9,6 @@ from jax import Array, lax
 from jaxqlp._algorithms.rqlp import rqlp
 from jaxqlp._base.checks import check_count, check_key, check_rank
 from jaxqlp._base.contraction import matmul
-from jaxqlp._base.dispatch import run
 from jaxqlp._base.numerics import adjoint, divide_or_zero, noise_level, scale_by
 from jaxqlp._base.scaling import column_norms, unit_scale
 from jaxqlp._kernels.qr import pivoted_qr
@@ -40,9 +39,8 @@ class Span(NamedTuple):
     def of(cls, C: Array, is_new: Array, rtol: float = 0.0) -> "Span":
         """Leave out a column that is not new, or within an angle rtol of the rest."""
         lengths = column_norms(lax.stop_gradient(C))
-        Q, R, pivots = pivoted_qr(
-            scale_by(_divide_rows(C.T, lengths).T, is_new[None]), ties=False
-        )
+        unit_columns = scale_by(_divide_rows(C.T, lengths).T, is_new[None])
+        Q, R, pivots = pivoted_qr(unit_columns, ties=False)
         triangle = R[:, pivots]
         diagonal = lax.stop_gradient(jnp.diagonal(triangle).real)
         live = diagonal > max(rtol, noise_level(R))
@@ -74,18 +72,9 @@ def decompose(
 ) -> tuple:
     """Check the arguments, and run `algorithm(A, sketches, k)` on each matrix."""
     key, A = check_key(key), as_operand(A)
-    return run(
-        _decompose,
-        (A._arranged(),),
-        (key,),
-        batch_ndim=len(A.shape) - 2,
-        axes=A._axes(),
-        layout=layout,
-        algorithm=algorithm,
-        k=check_rank("k", k, A.shape[-2:]),
-        p=check_count("p", p, 0),
-        power_iters=check_count("power_iters", iters, 0),
-    )
+    k, p = check_rank("k", k, A.shape[-2:]), check_count("p", p, 0)
+    options = {"k": k, "p": p, "power_iters": check_count("power_iters", iters, 0)}
+    return A._run(_decompose, (), (key,), layout=layout, algorithm=algorithm, **options)
 
 
 class Sketches(NamedTuple):
@@ -101,7 +90,7 @@ def _decompose(
     Q, L, P = lax.stop_gradient(rqlp(key, A, k, p, power_iters=power_iters))
     L = scale_by(L, unit_scale(L))
     sketches = Sketches(matmul(L, adjoint(P)), adjoint(matmul(Q, L)))
-    columns, fit, *rows = algorithm(Products(A, lax.Precision.HIGHEST), sketches, k)
+    columns, fit, *rows = algorithm(Products(A), sketches, k)
     # A NaN fails every test of independence, which would leave a fit of zeros.
     poison = jnp.where(jnp.isfinite(L).all(), 1, jnp.nan)
     return columns, scale_by(fit, poison), *rows

@@ -62,7 +62,7 @@ class _Estimate(NamedTuple):
         tail = jnp.where(is_first, first_tail, self.tail)
 
         tau, leads = (tail * found.scale) ** 2, np.arange(ell) < k
-        tan2_theta = tau * decay / (t * np.arange(ell, 0, -1, t.dtype))
+        tan2_theta = tau * decay / (t * np.arange(ell, 0, -1, dtype=t.dtype))
         top, minus_least = reduce_each(lax.max, -np.inf, t, -t)
         outside = -0.8 * minus_least  # row norms hide part of a plateau's slope
         losses = jnp.where(leads, (t - outside) * (1 - 1 / (1 + tan2_theta)), 0)
@@ -89,11 +89,8 @@ def _is_steep(kth: Array, last: Array, top: Array) -> Array:
 def converged_basis(A: Products, Y: Array, k: int, fewest: int) -> tuple[Array, Array]:
     """An orthonormal V and VᴴA, after `fewest` to four iterations on Y = A Ω."""
     end = _iterate(*lax.stop_gradient((A, Y)), k, fewest)
-    inputs, rule = (
-        (A.for_rule(), Y, end.iterations),
-        partial(iteration_rule, fewest=fewest),
-    )
-    last, _ = attach(rule, inputs, (end.last, end.stack))
+    inputs, outputs = (A.for_rule(), Y, end.iterations), (end.last, end.stack)
+    last, _ = attach(partial(iteration_rule, fewest=fewest), inputs, outputs)
     return last.Vt.T, last.B
 
 
@@ -120,10 +117,9 @@ def _iterate(A: Products, Y: Array, k: int, fewest: int) -> _State:
 
         def power_step(_: tuple) -> tuple:
             Y, alpha = found.power_step(A, shifted=True)
-            divisors, root = found.divisors[-_EDGE:], jnp.sqrt(alpha)
-            return Y.T, estimate._replace(
-                divisors=divisors / found.scale, root_shift=root / found.scale
-            )
+            divisors = found.divisors[-_EDGE:] / found.scale
+            root = jnp.sqrt(alpha) / found.scale
+            return Y.T, estimate._replace(divisors=divisors, root_shift=root)
 
         # A member of a batch that is done keeps its Y, and so finds the same V again.
         Yt, estimate = cond_if_any(goes_on, power_step, (state.Yt, estimate))

@@ -198,11 +198,8 @@ def _without_transposing(
     sizes = labels.sizes(x, y)
     kept = Labels(*("".join(c for c in side if sizes[c] != 1) for side in labels))
     squeezed = aligned(x, labels.x, kept.x), aligned(y, labels.y, kept.y)
-    if (
-        kept.free
-        and kept.swapped().free
-        and kept.summed == [kept.x[-1]] == [kept.y[-1]]
-    ):
+    is_gram = kept.summed == [*kept.x[-1:]] == [*kept.y[-1:]]
+    if is_gram and kept.free and kept.swapped().free:
         return _gram_of_runs(*squeezed, kept, precision), kept.out
     if kept.summed:
         return _dot(kept, *squeezed, precision), kept.out
@@ -213,7 +210,7 @@ def _without_transposing(
 def _gram_of_runs(
     x: Array, y: Array, labels: Labels, precision: lax.Precision
 ) -> Array:
-    """Left to itself, XLA transposes one side, and takes up to twice as long."""
+    """x yᵀ as it is stored. XLA would transpose one side, and take twice as long."""
     left, right = (
         "".join(side.batch + side.free + side.summed)
         for side in (labels, labels.swapped())
@@ -249,13 +246,10 @@ def _dithered(x: Array, labels: Labels, times_y: Callable[[Array], Array]) -> Ar
     # A sparse row has a short sum, and one that selects entries of y stays exact.
     is_long = jnp.sign(sizes).sum(along, keepdims=True) > PLAIN_SUM
     # Scaled like x's mean entry, gᵀ y is in range whenever ‖x‖ ‖y‖ is.
-    scale = (
-        sizes.sum([across, *along], keepdims=True) / math.prod(shape) / x.shape[across]
-    )
+    scale = sizes.mean([across, *along], keepdims=True)
     scale = jnp.where(jnp.isfinite(scale), scale, 0)
-    norms = jnp.where(
-        is_long & (norms > info.tiny / info.eps**2) & (scale > 0), norms, 0
-    )
+    is_in_range = (norms > info.tiny / info.eps**2) & (scale > 0)
+    norms = jnp.where(is_long & is_in_range, norms, 0)
     # No partial sum exceeds norms · max|y|, so this is well above its last digit.
     c = 64 * epsilon(x) * (norms / jnp.where(scale > 0, scale, 1))
 
@@ -270,13 +264,7 @@ def _dithered(x: Array, labels: Labels, times_y: Callable[[Array], Array]) -> Ar
 
 
 def _lower(
-    context: Any,
-    x: Any,
-    y: Any,
-    *,
-    labels: Labels,
-    precision: lax.Precision,
-    on_cpu: bool = False,
+    context: Any, x: Any, y: Any, labels: Labels, precision: Any, on_cpu: bool = False
 ) -> Any:
     avals, module = context.avals_in, context.module_context
     sizes = labels.sizes(*avals)
@@ -296,15 +284,14 @@ def _lower(
                 return _dithered(x, labels, lambda x: dot(x, y))
             return _dithered(y, labels.swapped(), lambda y: dot(x, y))
         if is_symbolic_dim(terms):
-            split = split_of_symbolic_sum(module, on_cpu)
-            return (
-                _in_runs(x, y, labels, precision, split, on_cpu) if split else dot(x, y)
-            )
-        adds_rows = (labels.x if rows > columns else labels.y)[-1:] in labels.out
-        split = split_of_sum(terms, rows, columns, module, on_cpu, adds_rows)
+            split, is_few = split_of_symbolic_sum(module, on_cpu), False
+        else:
+            adds_rows = (labels.x if rows > columns else labels.y)[-1:] in labels.out
+            split = split_of_sum(terms, rows, columns, module, on_cpu, adds_rows)
+            is_few = is_one_cpu(module) and is_side_by_side(terms, rows, columns)
         if split is None:
             return dot(x, y)
-        if on_cpu and is_one_cpu(module) and is_side_by_side(terms, rows, columns):
+        if on_cpu and is_few:
             return _side_by_side(x, y, labels, dot, split.run)
         return _in_runs(x, y, labels, precision, split, on_cpu)
 
@@ -312,13 +299,9 @@ def _lower(
 
 
 def _abstract(x: Any, y: Any, *, labels: Labels, precision: lax.Precision) -> Any:
+    options = {"preferred_element_type": None, "out_sharding": None}
     return lax.dot_general_p.abstract_eval(
-        x,
-        y,
-        dimension_numbers=labels.numbers(),
-        precision=(precision, precision),
-        preferred_element_type=None,
-        out_sharding=None,
+        x, y, dimension_numbers=labels.numbers(), precision=(precision,) * 2, **options
     )[0]
 
 
@@ -330,9 +313,8 @@ def _transpose(
     if ad.is_undefined_primal(x):
         spec = f"{labels.out},{labels.y}->{labels.x}"
         return contract(spec, cotangent, y, precision), None
-    return None, contract(
-        f"{labels.x},{labels.out}->{labels.y}", x, cotangent, precision
-    )
+    spec = f"{labels.x},{labels.out}->{labels.y}"
+    return None, contract(spec, x, cotangent, precision)
 
 
 def _batch(

@@ -7,7 +7,6 @@ is the identity on a function's outputs, and exists only to carry their rule.
 """
 
 from collections.abc import Callable
-from functools import wraps
 from typing import Any
 
 import jax
@@ -32,17 +31,6 @@ def attach(rule: Rule, inputs: Any, outputs: Any) -> Any:
     count = len(jax.tree.leaves(inputs))
     results = _attach_p.bind(*leaves, rule=rule, tree=tree, count=count, mapped=())
     return jax.tree.unflatten(jax.tree.structure(outputs), results)
-
-
-def differentiated_by(rule: Rule) -> Callable[[Callable], Callable]:
-    """Give a function of one array the rule `rule(x, outputs, dx)`."""
-
-    def decorate(function: Callable) -> Callable:
-        return wraps(function)(
-            lambda x: attach(rule, x, function(lax.stop_gradient(x)))
-        )
-
-    return decorate
 
 
 def _outputs(*leaves: Any, count: int, **_: Any) -> list:

@@ -13,6 +13,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
@@ -63,11 +64,8 @@ def _in_halves(*stacks: Array, call: Callable, cost: int) -> list[Array]:
         half = -(-count // 2)  # halves of one shape share their kernels
         in_pieces = partial(map_slabs, at_once, width=size)
         solve = jax.jit(in_pieces if _CAN_HANG and half > size else at_once)
-        first, second = (
-            solve(*(X[:half] for X in flat)),
-            solve(*(X[-half:] for X in flat)),
-        )
-        pairs = zip(first, second, strict=True)
+        halves = [solve(*(X[part] for X in flat)) for part in np.s_[:half, -half:]]
+        pairs = zip(*halves, strict=True)
         results = [jnp.concatenate([Y[: count - half], Z]) for Y, Z in pairs]
     return [Y.reshape(*batch, *Y.shape[1:]) for Y in results]
 

@@ -27,15 +27,6 @@ def scale_rows(X: Array, factors: Array | None) -> Array:
     return X if factors is None else scale_by(X, factors[:, None])
 
 
-def finite_or_zero(M: Array) -> tuple[Array, Array]:
-    """M and 0; or zeros and NaN, to add to what is found from them.
-
-    LAPACK need not return on input that is not finite.
-    """
-    poison = 0 * jnp.sum(M)
-    return jnp.where(poison == 0, M, 0), poison
-
-
 def epsilon(x: Array) -> float:
     """The machine epsilon of x's dtype."""
     return float(jnp.finfo(x.dtype).eps)

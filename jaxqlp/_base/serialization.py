@@ -85,9 +85,7 @@ class _ImportWatcher(MetaPathFinder):
         if (actions := self.actions.pop(name, None)) is None:
             return None
         try:
-            spec: Any = find_spec(
-                name
-            )  # by the other finders, as it is not watched now
+            spec: Any = find_spec(name)  # by the other finders, as it is not watched
         finally:
             self.actions[name] = actions
         if spec is not None:

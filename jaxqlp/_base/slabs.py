@@ -37,11 +37,8 @@ def is_dithered(terms: int, rows: int, columns: int) -> bool:
     Splitting copies both operands, which can double the time of a lopsided product.
     Dithering touches only the thin one.
     """
-    return (
-        _is_wide(rows, columns)
-        and _is_lopsided(rows, columns)
-        and PLAIN_SUM < terms <= _DITHERED_SUM
-    )
+    is_long = PLAIN_SUM < terms <= _DITHERED_SUM
+    return is_long and _is_wide(rows, columns) and _is_lopsided(rows, columns)
 
 
 def is_side_by_side(terms: int, rows: int, columns: int) -> bool:
@@ -56,7 +53,7 @@ def is_side_by_side(terms: int, rows: int, columns: int) -> bool:
 def split_of_sum(
     terms: int, rows: int, columns: int, module: Any, on_cpu: bool, adds_rows: bool
 ) -> SumSplit | None:
-    """For a rows×columns product, in a module being lowered. None if it needs none.
+    """How to split a rows×columns product's sum; None if it can stay whole.
 
     `adds_rows` says that the sum is not over the larger operand's last axis.
     """
@@ -83,7 +80,7 @@ def split_of_sum(
 
 
 def split_of_symbolic_sum(module: Any, on_cpu: bool) -> SumSplit | None:
-    """For a sum whose length `jax.export` leaves open. None if it stays whole.
+    """How to split a sum whose length `jax.export` leaves open; None if it is not.
 
     The operands are padded to whole slabs, so a slab is short. A loop over such slabs
     would be slow on an accelerator, and would move data between devices.
@@ -111,20 +108,19 @@ def fold_slabs(
     """
 
     def body(i: Array, carry: T) -> T:
-        first = jnp.minimum(i * width, jnp.int32(length - width))
-        return step(carry, first, i * width - first)
+        first = jnp.minimum(i * width, length - width)
+        return step(carry, first, (i * width - first).astype(jnp.int32))
 
-    return lax.fori_loop(jnp.int32(0), jnp.int32(-(-length // width)), body, carry)
+    return lax.fori_loop(0, -(-length // width), body, carry)
 
 
 def map_slabs(function: Callable, *arrays: Array, width: int, axis: int = 0) -> Any:
     """`function(*arrays)`, for one that maps `axis` to the first of each result."""
     length, function = arrays[0].shape[axis], jax.jit(function)  # to be traced once
 
-    def of_slab(first: Array) -> Any:
-        return function(
-            *(lax.dynamic_slice_in_dim(X, first, width, axis) for X in arrays)
-        )
+    def of_slab(first: Array | int) -> Any:
+        slabs = (lax.dynamic_slice_in_dim(X, first, width, axis) for X in arrays)
+        return function(*slabs)
 
     def step(results: Any, first: Array, _: Array) -> Any:
         place = partial(lax.dynamic_update_slice_in_dim, start_index=first, axis=0)
@@ -133,7 +129,7 @@ def map_slabs(function: Callable, *arrays: Array, width: int, axis: int = 0) -> 
     def empty(Y: Array) -> Array:
         return jnp.zeros_like(Y, shape=(length, *Y.shape[1:]))
 
-    return fold_slabs(step, jax.tree.map(empty, of_slab(jnp.int32(0))), length, width)
+    return fold_slabs(step, jax.tree.map(empty, of_slab(0)), length, width)
 
 
 def update_columns(update: Callable[[Array], Array], rows: Array) -> Array:

@@ -100,7 +100,7 @@ def _one_pass(
     is_zero = diagonal(G) < epsilon(G) ** 4  # before its terms start to underflow
     is_dependent = counts & (is_zero | (removed > diagonal(G)))
     factor = _factor(G, is_zero, is_dependent, state.shift)
-    # A member of a batch that is done sits out the others' passes unchanged.
+    # A failed pass changes nothing, nor does one that only others in a batch need.
     is_idle = factor.has_failed | ~state.goes_on
     R, S = (jnp.where(is_idle, identity_like(G), T) for T in factor[:2])
 
@@ -170,8 +170,7 @@ def _with_noise(rows: Array, chosen: Array, size: float, seed: Array) -> Array:
     repeated rows.
     """
     i, j = (lax.broadcasted_iota(jnp.uint32, rows.shape, axis) for axis in (0, 1))
-    bits = scrambled(
-        j + np.uint32(0x9E3779B1) * (_MAX_PASSES * (i + 1) + seed.astype(i.dtype))
-    )
+    row_seeds = _MAX_PASSES * (i + 1) + seed.astype(i.dtype)
+    bits = scrambled(j + np.uint32(0x9E3779B1) * row_seeds)
     noise = lax.bitcast_convert_type(bits, jnp.int32).astype(rows.dtype)
     return jnp.where(chosen[:, None], rows + noise * (size * 2.0**-31), rows)

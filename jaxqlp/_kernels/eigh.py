@@ -4,31 +4,61 @@ As in `svd`, Λ is kept only block diagonal, so no gap inside a block is divided
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqlp._base.backend import for_platform
 from jaxqlp._base.contraction import matmul
 from jaxqlp._base.derivative_rules import attach
 from jaxqlp._base.lapack import lapack
 from jaxqlp._base.numerics import (
     adjoint,
+    diagonal,
     epsilon,
-    finite_or_zero,
     identity_like,
     noise_level,
     scale_by,
 )
-from jaxqlp._base.scaling import unit_scale
-from jaxqlp._kernels.svd import sylvester
+from jaxqlp._base.scaling import for_lapack
+from jaxqlp._base.thresholds import is_serial_svd
+from jaxqlp._kernels.svd import small_svd, sylvester
 
 
 def eigh_no_grad(T: Array, solver: Callable = jnp.linalg.eigh) -> tuple[Array, Array]:
     """The values and vectors of a constant T, or NaN if it is not finite."""
-    scale = unit_scale(T)
-    T, poison = finite_or_zero(scale_by(T, scale))
+    T, scale, poison = for_lapack(T)
     values, Y = lapack(solver, T)
     return values / scale + poison.real, Y + poison
+
+
+def banded_eigh(T: Array) -> tuple[Array, Array]:
+    """Values, in any order, and vectors. On a CPU, an SVD is serial where eigh is not.
+
+    T is first made semidefinite by Gershgorin's bound, which is close if T is banded.
+    """
+
+    def by_svd(T: Array) -> tuple[Array, Array]:
+        shift = jnp.max(jnp.sum(abs(T), axis=1) - 2 * jnp.maximum(diagonal(T), 0))
+        U, s, _ = small_svd(T + scale_by(identity_like(T), shift))
+        return s - shift, U
+
+    def by_eigh(T: Array) -> tuple:
+        return tuple(jnp.linalg.eigh(T))
+
+    cpu = by_svd if is_serial_svd(T) else by_eigh
+    return for_platform(T, cpu=cpu, accelerator=by_eigh)
+
+
+def falling_eigenvalues(C: Array) -> Array:
+    """A semidefinite matrix's values. On a CPU, by an SVD if that is serial."""
+
+    def by_eigh(C: Array) -> Array:
+        return jnp.maximum(jnp.linalg.eigvalsh(C)[::-1], 0)
+
+    cpu = jnp.linalg.svdvals if is_serial_svd(C) else by_eigh
+    return lapack(partial(for_platform, cpu=cpu, accelerator=by_eigh), C)
 
 
 def least_gap(values: Array, norm: Array) -> Array:
@@ -46,7 +76,7 @@ def diagonalised(T: Array, norm: Array) -> tuple[Array, Array]:
     Its entries carry the rounding errors of a matrix of this norm.
     """
     fixed = lax.stop_gradient(T)
-    values = jnp.diagonal(fixed).real[None]
+    values = diagonal(fixed)[None]
     sizes = jnp.maximum(abs(values), abs(values.T))
     least = jnp.maximum(epsilon(T) ** 0.5 * sizes, least_gap(sizes, norm))
     return attach(_rule, (T, abs(values - values.T) > least), (identity_like(T), fixed))
@@ -54,6 +84,10 @@ def diagonalised(T: Array, norm: Array) -> tuple[Array, Array]:
 
 def _rule(inputs: tuple, factors: tuple, tangents: tuple) -> tuple:
     (_, apart), (Y, core), (dT, _) = inputs, factors, tangents
-    F = matmul(adjoint(Y), dT, Y)
-    turn = sylvester(core, -1, F, apart)
-    return matmul(Y, turn), F - matmul(turn, core) + matmul(core, turn)
+    return eigen_tangents(Y, core, matmul(adjoint(Y), dT, Y), apart)
+
+
+def eigen_tangents(Y: Array, core: Array, F: Array, apart: Array) -> tuple:
+    """dY = Y Ω and dΛ, given F = Yᴴ dT Y. Ω keeps Λ zero on the entries `apart`."""
+    omega = sylvester(core, -1, F, apart)
+    return matmul(Y, omega), F - matmul(omega, core) + matmul(core, omega)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqlp._base.backend import first_peak, for_platform, is_tiny, panel_plan
+from jaxqlp._base.backend import first_peak, for_platform
 from jaxqlp._base.contraction import gram, matmul
 from jaxqlp._base.control_flow import anywhere
 from jaxqlp._base.layouts import adjoint_product
@@ -27,6 +27,7 @@ from jaxqlp._base.numerics import (
     take,
     upper,
 )
+from jaxqlp._base.thresholds import is_tiny, panel_plan
 from jaxqlp._kernels.remainders import Panel, Scaled, Updated
 from jaxqlp._kernels.triangular import triangular_inverse
 
@@ -50,30 +51,28 @@ def householder_qr(
     def by(method: Callable) -> Callable:
         return lambda scaled, rtol: method(scaled, _Steps(k, rtol, tie))
 
-    cpu = by(_in_one_panel if width == k else by_panels)
-    Qt, (place, diagonal) = (
-        by(_updating)(scaled, rtol)
-        if is_tiny(A.shape)
-        else for_platform(scaled, rtol, cpu=cpu, accelerator=by(_updating))
-    )
+    method, cpu = by(_updating), by(_in_one_panel if width == k else by_panels)
+    if not is_tiny(A.shape):
+        method = partial(for_platform, cpu=cpu, accelerator=method)
+    Qt, (place, diagonal) = method(scaled, rtol)
     place, row = place.real.astype(jnp.int32), indices(k)[:, None]
     pivots = lax.argmax(row == place[None], 1, jnp.int32)
     diagonal += 0 * jnp.sum(diagonal[pivots])  # all NaN, unless all finite
     Qt = _reorthogonalised(_phase(diagonal[pivots])[:, None] * Qt)
     if rtol is not None:  # the step that found the tolerance met does not count
         place = jnp.where(_is_above(diagonal, rtol), place, k)
-    R = jnp.where(
-        row == place[None], abs(diagonal)[None].astype(A.dtype), scaled.project(Qt)
-    )
+    norms = abs(diagonal)[None].astype(A.dtype)
+    R = jnp.where(row == place[None], norms, scaled.project(Qt))
     steps = k if rtol is None else jnp.sum(place < k, dtype=jnp.int32)
     R = jnp.where((row < steps) & (row <= place[None]), R, 0)
     return Qt.T, scaled.down(R), pivots
 
 
 class _State(NamedTuple):
-    """The record has two rows, since one array takes one operation to update.
+    """The state before step j.
 
-    For each column: the step at which it was the pivot, or k, and R's diagonal there.
+    For each column, `record` has the step at which it was the pivot, or k, and below
+    that R's diagonal there. One array takes only one operation to update.
     """
 
     j: Array
@@ -128,7 +127,7 @@ class _Steps(NamedTuple):
 
         def goes_on(state: _State) -> Array:
             panel, best = state.remainder, jnp.max(self.candidates(state))
-            # A batch stops together, or each member's turn would cost them all.
+            # A batch stops together, or all would pay for each member's stop.
             is_stale = anywhere(best < panel.floor)
             has_room = state.j - panel.first < len(panel.V)
             return self.unfinished(state) & has_room & ~is_stale
@@ -142,7 +141,7 @@ class _Steps(NamedTuple):
 
 
 def _updating(scaled: Scaled, steps: _Steps) -> tuple[Array, Array]:
-    """The first k columns of H₁⋯Hₖ as rows, and the record. So too the next two."""
+    """The first k columns of H₁⋯Hₖ as rows, and the record, as each method returns."""
     M = scaled.up(scaled.A)
     state = steps.start(M, Updated(M, jnp.zeros_like(M, shape=(steps.k, len(M)))))
     state = lax.while_loop(steps.unfinished, partial(steps.step, scaled), state)
@@ -150,20 +149,20 @@ def _updating(scaled: Scaled, steps: _Steps) -> tuple[Array, Array]:
 
 
 def _in_one_panel(scaled: Scaled, steps: _Steps) -> tuple[Array, Array]:
-    """For few steps. A is never copied."""
+    """The method for few steps, which never copies A."""
     original = scaled.squared_norms(0)
 
     def measure(state: _State) -> _State:
         squares = scaled.squared_norms(state.j, state.remainder)
         return steps.measured(state, squares, original)
 
-    def turn(state: _State) -> _State:
+    def fill_and_measure(state: _State) -> _State:
         state = steps.fill_panel(scaled, state)
         return lax.cond(anywhere(steps.unfinished(state)), measure, lambda x: x, state)
 
     state = steps.start(scaled.A, Panel.empty(scaled.A, steps.k, jnp.int32(0)))
     state = steps.measured(state, original, original)
-    state = lax.while_loop(steps.unfinished, turn, state)
+    state = lax.while_loop(steps.unfinished, fill_and_measure, state)
     return state.remainder.leading_columns(steps.k), state.record
 
 
@@ -174,7 +173,7 @@ def _in_panels(
     M, k, count = scaled.up(scaled.A), steps.k, steps.k // stages
     stage, original = steps._replace(k=count), Scaled(M).squared_norms(0)
 
-    def turn(carry: tuple) -> tuple:
+    def one_panel(carry: tuple) -> tuple:
         state, M, V = carry
         state = state._replace(remainder=Panel.empty(M, width, state.j))
         state = stage.measured(state, Scaled(M).squared_norms(state.j), original)
@@ -183,7 +182,7 @@ def _in_panels(
         return _State(j, record, None), panel.applied_to(Scaled(M)), V
 
     carry = stage.start(M, None), M, jnp.zeros_like(M, shape=(count + width, len(M)))
-    state, M, V = lax.while_loop(lambda x: stage.unfinished(x[0]), turn, carry)
+    state, M, V = lax.while_loop(lambda x: stage.unfinished(x[0]), one_panel, carry)
     if stages == 1:
         return _leading_columns(V[:count]), state.record
     is_used = stage.is_used(state)
@@ -191,13 +190,12 @@ def _in_panels(
     Qt, record = _in_panels(rest, steps._replace(k=k - count), width, stages - 1)
     record += np.array([[count], [0]], M.dtype)
     record = record[:, jnp.maximum(jnp.cumsum(~is_used, dtype=jnp.int32) - 1, 0)]
-    return _leading_columns(V[:count], Qt), jnp.where(
-        is_used[None], state.record, record
-    )
+    record = jnp.where(is_used[None], state.record, record)
+    return _leading_columns(V[:count], Qt), record
 
 
 def _leading_columns(V: Array, later: Array | None = None) -> Array:
-    """Of H₁⋯Hₖ = I − V T Vᴴ, as rows; then its product with a later stage's.
+    """The first k columns of H₁⋯Hₖ = I − V T Vᴴ as rows, and its image of `later`.
 
     T⁻¹ is the upper half of VᴴV. A step not taken has v = 0.
     """

@@ -102,7 +102,7 @@ def _purify(H: Array, rank: int) -> Array:
 
 
 def _rule(M: Array, part: Array, dM: Array, k: int) -> Array:
-    """Differentiate the SVD's formula, with any tie broken as it was for `part`."""
+    """Differentiate U Uᴴ M from an SVD, with any tie broken as it was for `part`."""
     leads = indices(len(M)) < k
     svd = svd_no_grad(M / 2 + part / 2)  # halving the trailing values opens a gap
     svd = svd._replace(sigma=scale_by(svd.sigma, jnp.where(leads, 1, 2)))

@@ -1,11 +1,12 @@
 """From one matrix to its (Q, L, P): Stewart's pivoted QLP and what builds on it."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxqlp._base.backend import for_platform, wakes_blas_threads
+from jaxqlp._base.backend import for_platform
 from jaxqlp._base.contraction import matmul
 from jaxqlp._base.numerics import adjoint, indices, scale_by
+from jaxqlp._base.thresholds import purification_is_cheaper
 from jaxqlp._kernels.purification import leading_part
 from jaxqlp._kernels.qr import Factors, orthonormalise, pivoted_qr
 from jaxqlp._kernels.svd import cut_after, grouped, svd_no_grad
@@ -27,13 +28,14 @@ def leading_qlp(M: Array, k: int) -> Factors:
 
     def by_products(M: Array) -> Factors:
         X, order = leading_part(adjoint(M), k, estimate=M[k - 1, k - 1])
-        # QR is nested, and square blocks share the kernels of the tall ones before.
-        rows = jnp.vstack([X[order[:k]], lax.stop_gradient(adjoint(M))[order[k:]]])
+        # Only k columns are needed, and QR is nested. But with all ℓ, these two share
+        # their compiled kernels with the caller's QRs.
+        rows = jnp.vstack([X[order[:k]], adjoint(M)[order[k:]]])
         Q, _ = orthonormalise(adjoint(rows))
         P, R = orthonormalise(matmul(adjoint(M), Q))
         return Q[:, :k], adjoint(R[:k, :k]), P[:, :k]
 
-    if not wakes_blas_threads(M):
+    if not purification_is_cheaper(M):
         return by_svd(M)
     return for_platform(M, cpu=by_products, accelerator=by_svd)
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqlp._base.backend import is_long, is_serial_qr, is_tiny, largest
+from jaxqlp._base.backend import largest
 from jaxqlp._base.contraction import matmul
 from jaxqlp._base.control_flow import scan_blocks
 from jaxqlp._base.derivative_rules import attach
@@ -16,6 +16,7 @@ from jaxqlp._base.layouts import tall_product
 from jaxqlp._base.numerics import adjoint, diagonal, scale_by, tie_level
 from jaxqlp._base.scaling import inverse_power
 from jaxqlp._base.slabs import is_one_cpu
+from jaxqlp._base.thresholds import is_long, is_serial_qr, is_tiny
 from jaxqlp._kernels.cholesky_qr import cholesky_qr, without_range
 from jaxqlp._kernels.householder import householder_qr
 from jaxqlp._kernels.qr_rule import qr_rule

@@ -45,7 +45,7 @@ def qr_rule(
     stopped: bool = False,
     padded: bool = False,
 ) -> tuple:
-    """If `stopped`, the zero rows of R are steps not taken, and stay zero."""
+    """dQ and dR. If `stopped`, R's zero rows are steps not taken, and stay zero."""
     Q, R, pivots = factors
     (m, n), k, size = X.shape, len(R), largest(R)
     scale = inverse_power(size)

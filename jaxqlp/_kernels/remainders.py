@@ -10,11 +10,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqlp._base.backend import column_sums, exact_power_of_two, largest, plain_dot
+from jaxqlp._base.backend import largest, plain_dot
 from jaxqlp._base.contraction import matmul
 from jaxqlp._base.layouts import adjoint_product
 from jaxqlp._base.numerics import abs2, epsilon, indices, put, scale_by, take
-from jaxqlp._base.scaling import exponent
+from jaxqlp._base.scaling import exact_power_of_two, exponent
 from jaxqlp._base.slabs import map_columns
 
 
@@ -44,12 +44,13 @@ class Scaled(NamedTuple):
         return scale_by(product(scale_by(Qt.conj(), self.half), self.A), self.half)
 
     def squared_norms(self, j: Array | int, panel: "Panel | None" = None) -> Array:
-        """Of the columns from row j down, after a panel's reflections if given one."""
+        """Each column's, from row j down, after the reflections of any panel."""
 
         def of_slab(slab: Array) -> Array:
             part = self._replace(A=slab)
             M = self.up(slab) if panel is None else panel.applied_to(part)
-            return column_sums(abs2(M), indices(len(M)) >= j)
+            rows = (indices(len(M)) >= j).astype(M.real.dtype)
+            return plain_dot(rows, abs2(M))  # a reduction is slower on a CPU
 
         return map_columns(of_slab, self.A)
 
@@ -90,24 +91,24 @@ class Panel(NamedTuple):
 
     @classmethod
     def empty(cls, A: Array, width: int, first: Array) -> "Panel":
-        """With no norms until `measured` gives it some."""
+        """A panel with no reflectors, and no norms until `measured` gives it some."""
         rows = jnp.zeros_like(A, shape=(width, len(A)))
         return cls(rows, rows, first, first, first)
 
     def measured(self, squares: Array, noise: Array) -> "Panel":
-        """With fresh norms. Those at their column's rounding error are not guarded."""
+        """The panel with fresh norms. Those at rounding error set no floor."""
         guarded = jnp.max(jnp.where(squares > noise, squares, 0))
         return self._replace(squares=squares, floor=epsilon(squares) ** 0.5 * guarded)
 
     def column(self, scaled: Scaled, j: Array, pivot: Array, _: Array) -> tuple:
-        """As in `Updated`."""
+        """What remains of the pivot's column, and its norm."""
         column = scaled.up(take(scaled.A, pivot, axis=1))
         x = column - plain_dot(matmul(self.Z.conj(), column), self.V)
         x = jnp.where(indices(len(x)) >= j, x, 0)
         return x, jnp.sqrt(matmul(x.conj(), x).real)
 
     def reflect(self, scaled: Scaled, j: Array, v: Array, _: Array) -> "Panel":
-        """As in `Updated`, but τ comes from v itself, so that Z stays orthogonal."""
+        """Append I − τ v vᴴ. τ is found from v itself, which keeps it unitary."""
         i = j - self.first
         V = put(self.V, i, v)
         overlaps = matmul(V.conj(), v)  # the last is vᴴv, and meets a zero row of Z
@@ -119,7 +120,7 @@ class Panel(NamedTuple):
         return self._replace(V=V, Z=Z, squares=squares)
 
     def leading_columns(self, count: int) -> Array:
-        """Of the reflectors' product, as rows."""
+        """The first columns of the reflectors' product, as rows."""
         identity = jnp.eye(count, self.V.shape[1], dtype=self.V.dtype)
         return identity - adjoint_product(self.V[:, :count], self.Z)
 
@@ -127,6 +128,5 @@ class Panel(NamedTuple):
         """The scaled matrix after the reflections, in the cheaper order of products."""
         if len(scaled.A) <= len(self.V):
             return scaled.project(self.leading_columns(len(scaled.A)))
-        return scaled.up(scaled.A) - adjoint_product(
-            self.V.conj(), scaled.project(self.Z)
-        )
+        update = adjoint_product(self.V.conj(), scaled.project(self.Z))
+        return scaled.up(scaled.A) - update

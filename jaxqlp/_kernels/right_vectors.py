@@ -16,9 +16,10 @@ from jax import Array, lax
 from jaxqlp._base.backend import largest
 from jaxqlp._base.contraction import matmul
 from jaxqlp._base.derivative_rules import attach
-from jaxqlp._base.numerics import adjoint, indices, noise_level, scale_by
+from jaxqlp._base.numerics import adjoint, diagonal, indices, noise_level, scale_by
+from jaxqlp._kernels.eigh import eigen_tangents
 from jaxqlp._kernels.qr import orthonormalise
-from jaxqlp._kernels.svd import svd_no_grad, sylvester
+from jaxqlp._kernels.svd import svd_no_grad
 
 
 def leading_right_vectors(X: Array, k: int) -> Array:
@@ -37,8 +38,7 @@ def _rule(inputs: tuple, outputs: tuple, tangents: tuple, k: int) -> tuple:
     (X, scale), (V, squares), (dX, _) = inputs, outputs, tangents
     Z, dZ = (scale_by(matmul(Y, V), scale) for Y in (X, dX))
     F = matmul(adjoint(Z), dZ)
-    F += adjoint(F)
-    s, leads = jnp.sqrt(lax.stop_gradient(squares.diagonal().real)), indices(len(V)) < k
+    s, leads = jnp.sqrt(diagonal(lax.stop_gradient(squares))), indices(len(V)) < k
     has_gap = abs(s[:, None] - s[None]) > noise_level(V) * s[0]
-    omega = sylvester(squares, -1, F, has_gap & (leads[:, None] != leads[None]))
-    return matmul(V, omega), F - matmul(omega, squares) + matmul(squares, omega)
+    apart = has_gap & (leads[:, None] != leads[None])
+    return eigen_tangents(V, squares, F + adjoint(F), apart)

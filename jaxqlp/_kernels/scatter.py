@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqlp._base.numerics import indices, scrambled
+from jaxqlp._base.numerics import scrambled
 
 _RUN = 256  # terms to a slot, on average
 
@@ -66,12 +66,3 @@ class Slots(NamedTuple):
             end -= len(owners)
             X = lax.dynamic_update_slice_in_dim(X, X[owners], end, 0)
         return X
-
-
-def positions(values: Array, size: int) -> Array:
-    """Where each of 0 to `size` − 1 occurs among the values, or −1 if it does not.
-
-    By comparing, since `checkify` rejects a scatter that drops entries or is batched.
-    """
-    is_there = indices(size)[:, None] == values[None]
-    return jnp.where(is_there, indices(len(values))[None], -1).max(axis=1)

@@ -8,28 +8,29 @@ diagonal in value; the blocks show in its derivatives.
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqlp._base.backend import small_svd
 from jaxqlp._base.contraction import matmul
-from jaxqlp._base.derivative_rules import attach, differentiated_by
+from jaxqlp._base.derivative_rules import attach
 from jaxqlp._base.dispatch import varying_alike
+from jaxqlp._base.lapack import lapack
 from jaxqlp._base.numerics import (
     abs2,
     adjoint,
     diagonal,
     epsilon,
     eye,
-    finite_or_zero,
     indices,
     noise_level,
     scale_by,
     tie_level,
 )
-from jaxqlp._base.scaling import unit_scale
+from jaxqlp._base.scaling import for_lapack
+from jaxqlp._base.slabs import is_cpu
+from jaxqlp._base.thresholds import is_serial_svd
 
 
 class SVD(NamedTuple):
@@ -48,11 +49,24 @@ class SVD(NamedTuple):
 
 def svd_no_grad(M: Array) -> SVD:
     """Factor M, with no derivative until `grouped` gives it one."""
-    scale = unit_scale(M)
-    M, poison = finite_or_zero(lax.stop_gradient(scale_by(M, scale)))
+    M, scale, poison = for_lapack(M)
     U, s, Vh = small_svd(M)
     sigma = jnp.where(eye(len(s)), s[None], 0).astype(M.dtype)
     return SVD(U + poison, sigma + poison, adjoint(Vh), scale)
+
+
+def small_svd(M: Array) -> tuple[Array, Array, Array]:
+    """U, the singular values and Vᴴ of a square matrix; serial on a CPU if possible."""
+    default = partial(lax.linalg.svd, full_matrices=False)
+    # The default is the faster only once it divides, and above 40 it is not serial.
+    if 25 < len(M) <= 40 or not is_serial_svd(M):
+        return lapack(default, M)
+
+    def has_gesvd(module: Any) -> bool:
+        return is_cpu(module) and not module.lowering_parameters.for_export
+
+    gesvd = partial(default, algorithm=lax.linalg.SvdAlgorithm.QR)
+    return lapack(gesvd, M, substitute=(default, has_gesvd))
 
 
 def grouped(M: Array, svd: SVD, labels: Array, noise: float | None = None) -> SVD:
@@ -93,10 +107,8 @@ def peak_phases(X: Array) -> Array:
     sizes = lax.stop_gradient(abs2(X))
     threshold = (1 - tie_level(X)) ** 2
     is_peak = sizes >= threshold * jnp.max(sizes, axis=0, keepdims=True)
-    first = lax.argmax(is_peak, 0, jnp.int32)[None]
-    peaks = jnp.sum(
-        jnp.where(indices(len(X))[:, None] == first, X, 0), 0, keepdims=True
-    )
+    is_first = indices(len(X))[:, None] == lax.argmax(is_peak, 0, jnp.int32)[None]
+    peaks = jnp.sum(jnp.where(is_first, X, 0), axis=0, keepdims=True)
     return scale_by(peaks, 1 / abs(peaks))
 
 
@@ -135,10 +147,10 @@ def _square_root_rule(sigma: Array, root: Array, d_sigma: Array) -> Array:
     return sylvester(root, 1, d_sigma, _resolved(sigma, 1, noise_level(sigma)))
 
 
-@differentiated_by(_square_root_rule)
 def square_root(sigma: Array) -> Array:
     """The matrix square root of a Σ from `grouped`."""
-    return jnp.diag(jnp.sqrt(_values(sigma))).astype(sigma.dtype)
+    root = jnp.diag(jnp.sqrt(_values(sigma))).astype(sigma.dtype)
+    return attach(_square_root_rule, sigma, root)
 
 
 def left_divide(sigma: Array, X: Array) -> Array:

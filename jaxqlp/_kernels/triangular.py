@@ -7,14 +7,14 @@ pool of threads, so they are made on panels too small for that, or not at all.
 from functools import partial
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from jaxqlp._base.backend import blas_serial_limit, for_platform, opaque, plain_dot
+from jaxqlp._base.backend import for_platform, opaque, plain_dot
 from jaxqlp._base.contraction import matmul
-from jaxqlp._base.derivative_rules import differentiated_by
+from jaxqlp._base.derivative_rules import attach
 from jaxqlp._base.lapack import lapack
 from jaxqlp._base.numerics import adjoint, eye, identity_like, indices, put, take, upper
+from jaxqlp._base.thresholds import blas_serial_limit
 
 
 def cholesky(G: Array) -> tuple[Array, Array]:
@@ -63,8 +63,7 @@ def _cholesky_by_panels(G: Array) -> tuple[Array, Array]:
         done = place(done, jnp.zeros_like(left.T), axis=1)
         return place(done, place(rows, inverse, axis=1), axis=0), place(rows, R, axis=1)
 
-    firsts = np.arange(0, size, width, np.int32)
-    inverse, R = lax.scan(step, jnp.zeros_like(padded), firsts)
+    inverse, R = lax.scan(step, jnp.zeros_like(padded), width * indices(count))
     return upper(R.reshape(size, size)[:ell, :ell]), inverse[:ell, :ell]
 
 
@@ -73,12 +72,12 @@ def inverse_rule(_: Array, S: Array, dR: Array) -> Array:
     return -matmul(S, dR, S)
 
 
-@differentiated_by(inverse_rule)
 def triangular_inverse(R: Array) -> Array:
     """The inverse of an upper triangular R."""
-    if len(R) <= blas_serial_limit(R.dtype):
-        return _native_inverse(R)
-    return for_platform(R, cpu=_back_substitution, accelerator=_native_inverse)
+    is_serial = len(R) <= blas_serial_limit(R.dtype)
+    cpu = _native_inverse if is_serial else _back_substitution
+    S = for_platform(lax.stop_gradient(R), cpu=cpu, accelerator=_native_inverse)
+    return attach(inverse_rule, R, S)
 
 
 def _back_substitution(R: Array) -> Array:

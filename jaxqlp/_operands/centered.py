@@ -160,7 +160,7 @@ class Centered(Operand):
         return self.matrix._axes()
 
     def _centre(self, Y: Array) -> Array:
-        # A second turn removes the rounding error of a large mean that was not shifted,
+        # A second pass removes the rounding error of a large mean that was not shifted,
         # which would otherwise pass for a direction of the data.
         rows = Y.T  # as blocks are stored
         for _ in range(1 if self.matrix._can_shift else 2):

@@ -1,13 +1,14 @@
 """What every kind of matrix provides: its products with a block."""
 
 import abc
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqlp._base.dispatch import Axes
+from jaxqlp._base.dispatch import Axes, run
 from jaxqlp._operands.sketches import SparseSketch
 
 
@@ -84,3 +85,9 @@ class Operand(abc.ABC):
 
     def _axes(self) -> Axes:
         return Axes()
+
+    def _run(self, core: Callable, own: tuple, shared: tuple, **options: Any) -> Any:
+        """`core(A, *own, *shared)` on each matrix, as `dispatch.run` calls it."""
+        options.setdefault("axes", self._axes())
+        batched, ndim = (self._arranged(), *own), len(self.shape) - 2
+        return run(core, batched, shared, batch_ndim=ndim, **options)

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqlp._base.backend import is_small
 from jaxqlp._base.control_flow import anywhere
 from jaxqlp._base.derivative_rules import attach
 from jaxqlp._base.numerics import adjoint, scale_by
+from jaxqlp._base.thresholds import is_small
 from jaxqlp._operands.dense import Dense
 from jaxqlp._operands.interface import Operand
 from jaxqlp._operands.matrix_free import Operator
@@ -26,7 +26,9 @@ class Products:
     treated as `gain * A`, by scaling the blocks, and `restore` undoes that.
     """
 
-    def __init__(self, operand: Operand, precision: lax.Precision) -> None:
+    def __init__(
+        self, operand: Operand, precision: lax.Precision = lax.Precision.HIGHEST
+    ) -> None:
         self.operand = operand = operand._prepared()
         self.precision = precision
         self.shape, self.dtype = operand.shape, operand.dtype

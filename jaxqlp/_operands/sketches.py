@@ -8,10 +8,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxqlp._base.backend import computed_once, opaque
+from jaxqlp._base.backend import opaque
 from jaxqlp._base.contraction import matmul
+from jaxqlp._base.control_flow import anywhere
 from jaxqlp._base.numerics import scale_by
 
 # Each fold of a sparse sketch has its own period: about these fractions of the
@@ -32,7 +33,12 @@ def gaussian(key: Array, n: int, ell: int) -> Array:
     words = jax.random.bits(key, (4,), jnp.uint32)
     fast = jax.random.wrap_key_data(words, impl="threefry4x32")
     draw = partial(jax.random.normal, fast, (ell, n), jnp.float32)
-    return computed_once(draw, jax.eval_shape(draw), words[0]).T
+    # XLA would repeat the last steps in each consumer, rounding differently, and
+    # float64 results would then disagree at 1e-8. A branch makes it store them.
+    always = anywhere(opaque(words[0] | 1) != 0)
+    return lax.cond(
+        always, draw, lambda: jnp.zeros_like(words, jnp.float32, (ell, n))
+    ).T
 
 
 def sketch_scale(n: int) -> float:

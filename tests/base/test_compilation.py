@@ -10,7 +10,7 @@ from jax import export
 
 import jaxqlp
 from jaxqlp._base.compiling import is_tracing
-from tests.helpers import ALL, KEY, RANDOMIZED, TALL, normal
+from tests.helpers import ALL, KEY, RANDOMIZED, TALL, normal, optimised_jit
 
 
 def methods(A):
@@ -105,6 +105,23 @@ def test_programs_do_not_grow_with_their_counts(call, few, many):
         for count in (few, many)
     )
     assert large <= 1.02 * small
+
+
+@pytest.mark.parametrize(
+    ("name", "shape", "k", "ceiling"),
+    [
+        ("rqlp", (2000, 1500), 120, 270),
+        ("rqlp", (200, 64, 64), 8, 180),
+        ("lowrank", (2000, 1500), 16, 168),
+        ("lowrank", (2000, 1500), 100, 380),
+        ("lowrank", (200, 64, 64), 8, 166),
+    ],
+)
+def test_fusions_stay_under_their_ceiling(name, shape, k, ceiling):
+    """The time to compile follows this count, which has no noise."""
+    call = optimised_jit(lambda key, A: getattr(jaxqlp, name)(key, A, k))
+    program = call.lower(KEY, jax.ShapeDtypeStruct(shape, np.float32)).compile()
+    assert 50 < program.as_text().count(" fusion(") <= ceiling
 
 
 @pytest.mark.parametrize(

@@ -24,7 +24,7 @@ def _branch(request):
         patch.setattr(householder, "panel_plan", lambda k, _: (min(k, 6), 1 + k // 15))
         patch.setattr(qr, "is_serial_qr", lambda _: False)
         patch.setattr(triangular, "blas_serial_limit", lambda _: 4)
-        patch.setattr(qlp, "wakes_blas_threads", lambda _: True)
+        patch.setattr(qlp, "purification_is_cheaper", lambda _: True)
         jax.clear_caches()
         yield
     jax.clear_caches()

@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 
+import jaxqlp
 from jaxqlp._kernels.purification import leading_part
-from tests.helpers import distance, eps, optimised_jit, widen, with_spectrum
+from tests.helpers import KEY, distance, eps, optimised_jit, widen, with_spectrum
 
 N, K = 48, 20
 
@@ -36,3 +37,22 @@ def test_it_ignores_the_scale():
     for scale in (2.0**-80, 2.0**125):
         scaled = widen(cut(scale * M, scale * estimate)) / scale
         assert distance(scaled, cut(M, estimate)) < 1e-6
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.complex128])
+def test_the_first_rows_in_its_order_span_it(dtype):
+    cut = optimised_jit(lambda M: leading_part(M, K, dtype(1)))
+    values = np.where(np.arange(N) < K, 1, 0.5)
+    shuffled = np.diag(np.random.default_rng(0).permutation(values)).astype(dtype)
+    for M in (shuffled, np.flip(np.diag(values)), with_spectrum(values, (N, N), dtype)):
+        part, order = cut(M.astype(dtype))
+        assert sorted(order.tolist()) == list(range(N))
+        assert np.linalg.svdvals(widen(part)[np.asarray(order[:K])]).min() > 0.1
+
+
+def test_lowrank_keeps_a_direction_that_only_its_last_columns_find():
+    k, values = 95, np.r_[2, np.ones(94), np.full(205, 1e-3)]
+    A = np.diag(values).astype(np.float32)
+    start = np.eye(300, k + 3, -1, np.float32)  # all of it misses the first direction
+    f = optimised_jit(lambda A: jaxqlp.lowrank(KEY, A, k, p=5, start=start))(A)
+    assert np.linalg.norm(A - f.reconstruct()) < 1.02 * np.linalg.norm(values[k:])

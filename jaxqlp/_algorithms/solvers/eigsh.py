@@ -3,7 +3,7 @@
 from functools import partial
 from typing import Any, NamedTuple
 
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxqlp._algorithms.problem import check_start
@@ -120,18 +120,17 @@ def eigsh(
         ([99.0, 98.0, 97.0], True)
     """
     key, A = check_key(key), as_operand(A)
-    *batch, m, n = A.shape
+    m, n = A.shape[-2:]
     if m != n:
         raise ValueError(
             f"eigsh needs a square, Hermitian matrix, but A has shape {A.shape}. Use "
             "svds for any other."
         )
     k, axes = check_rank("k", k, (m, n)), A._axes()
-    return run(
+    return A._run(
         _eigsh,
-        (A._arranged(), check_start(start, A, k)),
+        (check_start(start, A, k),),
         (key, Stopping.checked(A, rtol, max_iters)),
-        batch_ndim=len(batch),
         axes=axes._replace(m=axes.m or axes.n),
         layout=Eigenpairs._make((".", "m.", ".", "", "..")),
         k=k,
@@ -140,18 +139,12 @@ def eigsh(
 
 
 def _eigsh(
-    operand: Operand,
-    start: Array | None,
-    key: Array,
-    until: Stopping,
-    *,
-    k: int,
-    which: str,
+    operand: Operand, start: Any, key: Array, until: Stopping, k: int, which: str
 ) -> Eigenpairs:
-    A, pose = Products(operand, lax.Precision.HIGHEST), partial(Hermitian, which=which)
+    A, pose = Products(operand), partial(Hermitian, which=which)
     found = leading_subspace(pose, A, key, k, start, until)
-    turn, T = diagonalised(found.T, found.norm)
-    V = matmul(found.bases[0], turn)
+    Y, T = diagonalised(found.T, found.norm)
+    V = matmul(found.bases[0], Y)
     phases = peak_phases(V).conj()
     values, coupling = split_diagonal(A.restore(T), phases)
     return Eigenpairs(values, V * phases, found.residuals, found.converged, coupling)

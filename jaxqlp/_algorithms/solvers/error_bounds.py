@@ -11,8 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqlp._algorithms.solvers.problems import Hermitian, Sides, Singular
-from jaxqlp._base.dispatch import run
-from jaxqlp._base.numerics import adjoint, epsilon
+from jaxqlp._base.numerics import adjoint, epsilon, scale_by
 from jaxqlp._base.scaling import column_norms
 from jaxqlp._operands.conversion import as_operand
 from jaxqlp._operands.interface import Operand
@@ -27,12 +26,11 @@ def error_bounds(A: Any, values: Array, bases: Sides) -> Array:
             f"This result is of a {bases[0].dtype} matrix of shape {shape}, but A is "
             f"{A.dtype} of shape {A.shape}. Pass the matrix that was solved."
         )
-    parts = (A._arranged(), values, bases)
-    return run(_bounds, parts, batch_ndim=len(batch), axes=A._axes(), layout=".")
+    return A._run(_bounds, (values, bases), (), layout=".")
 
 
 def _bounds(operand: Operand, values: Array, bases: Sides) -> Array:
-    A = Products(operand, lax.Precision.HIGHEST)
+    A = Products(operand)
     A, values, sides = lax.stop_gradient((A, values, tuple(map(adjoint, bases))))
     problem = Singular(A) if len(sides) == 2 else Hermitian(A, "largest")
     scaled = partial(scale_by, factor=A.amplify(values)[:, None])

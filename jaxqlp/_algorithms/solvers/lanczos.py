@@ -85,14 +85,9 @@ def lanczos(
     k, b, kept, steps = sizes
 
     def cycle(run: Run) -> Run:
-        sides, core = cond_if_any(
-            run.verdict.needs_refresh,
-            partial(_refreshed, problem, b),
-            (run.sides, run.core),
-        )
-        drift = jnp.where(
-            run.verdict.needs_refresh, largest(core - run.core), run.drift
-        )
+        is_due, refresh = run.verdict.needs_refresh, partial(_refreshed, problem, b)
+        sides, core = cond_if_any(is_due, refresh, (run.sides, run.core))
+        drift = jnp.where(is_due, largest(core - run.core), run.drift)
         basis, rest = _filled(problem, sizes, run._replace(sides=sides, core=core))
         is_unused = jnp.pad(jnp.all(run.sides[0] == 0, axis=1), (0, steps * b))
         values, small, is_live = ritz_pairs(problem, basis.T, is_unused)
@@ -115,8 +110,8 @@ def lanczos(
         gain = log_gain(problem, values / norm, is_unwanted, cut / norm, steps)
 
         order = jnp.lexsort((-scores, ~is_spare, ~is_guard, ~is_wanted))[:kept]
-        turns = refined(basis.T, values, small, order, norm)
-        mixing = adjoint(turns[0][:, -b:])
+        rotations = refined(basis.T, values, small, order, norm)
+        mixing = adjoint(rotations[0][:, -b:])
         pairs = Kept(
             scores=scores[order],
             residuals=jnp.where(is_tied[order], 0, _lengths(rest, mixing, norm)),
@@ -127,8 +122,8 @@ def lanczos(
             drift=drift,
         )
         return Run(
-            core=matmul(turns[0], basis.T, adjoint(turns[-1])),
-            sides=tuple(map(matmul, turns, basis.sides)),
+            core=matmul(rotations[0], basis.T, adjoint(rotations[-1])),
+            sides=tuple(map(matmul, rotations, basis.sides)),
             rest=rest,
             mixing=mixing,
             inherited=jnp.pad(inherited[order], (0, steps * b)),
@@ -176,11 +171,10 @@ def _filled(problem: Problem, sizes: Sizes, run: Run) -> tuple[Basis, Array]:
 
 
 def _lengths(rest: Array, mixing: Array, norm: Array) -> Array:
-    """Of the residuals: only the last block's image leaves the basis."""
+    """The residuals' norms. Only the last block's image leaves the basis."""
     scale = inverse_power(norm)
-    squares = jnp.sum(
-        mixing.conj() * matmul(gram(scale_by(rest, scale)), mixing), axis=0
-    )
+    G = gram(scale_by(rest, scale))
+    squares = jnp.sum(mixing.conj() * matmul(G, mixing), axis=0)
     return jnp.sqrt(abs(squares)) / scale
 
 

@@ -9,13 +9,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqlp._base.backend import banded_eigh, largest, opaque, plain_dot
+from jaxqlp._base.backend import largest, opaque, plain_dot
 from jaxqlp._base.contraction import gram, matmul
 from jaxqlp._base.layouts import adjoint_product
 from jaxqlp._base.numerics import adjoint, scale_by
 from jaxqlp._base.scaling import column_norms
 from jaxqlp._kernels.cholesky_qr import cholesky_qr, without_range
-from jaxqlp._kernels.eigh import eigh_no_grad
+from jaxqlp._kernels.eigh import banded_eigh, eigh_no_grad
 from jaxqlp._kernels.qr import orthonormalise
 from jaxqlp._kernels.svd import svd_no_grad
 from jaxqlp._operands.products import Products
@@ -176,7 +176,7 @@ def _plain_gram(rows: Array, basis: Array) -> Array:
 
 
 def _split(rows: Array, basis: Array) -> tuple[Array, Array]:
-    """Their coordinates in the basis, and what is left of them."""
+    """The rows' coordinates in the basis, and their parts outside it."""
     overlap = _plain_gram(rows, basis)
     return overlap, rows - matmul(overlap, basis)
 
@@ -188,8 +188,5 @@ def _extended(basis: Array, rest: Array, at: Array) -> tuple[Array, Array, Array
     """
     project_out = partial(without_range, basis, inner=_plain_gram)
     block = adjoint(cholesky_qr(adjoint(rest), project_out=project_out)[0])
-    return (
-        lax.dynamic_update_slice_in_dim(basis, block, at, 0),
-        block,
-        gram(block, rest),
-    )
+    basis = lax.dynamic_update_slice_in_dim(basis, block, at, 0)
+    return basis, block, gram(block, rest)

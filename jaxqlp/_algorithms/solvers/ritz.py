@@ -63,10 +63,10 @@ def refined(T: Array, values: Array, small: Sides, chosen: Array, norm: Array) -
         return divide_or_zero(errors[0] + sign * errors[-1], gaps, is_apart)
 
     shared = omega(1)
-    turns = [shared] if len(small) == 1 else [shared + omega(-1), shared - omega(-1)]
+    steps = [shared] if len(small) == 1 else [shared + omega(-1), shared - omega(-1)]
     return tuple(
-        opaque(reorthonormalised(adjoint(Z + matmul(Y, turn))))
-        for Y, Z, turn in zip(small, own, turns, strict=True)
+        opaque(reorthonormalised(adjoint(Z + matmul(Y, step))))
+        for Y, Z, step in zip(small, own, steps, strict=True)
     )
 
 

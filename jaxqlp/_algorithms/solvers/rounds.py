@@ -81,7 +81,7 @@ def _in_rounds(
     (k, b, *_), n, dtype = sizes, problem.heights[-1], problem.A.dtype
     start = jnp.zeros_like(rtol, dtype, (n, 0)) if start is None else start
     is_given = jnp.pad(jnp.any(start != 0, axis=0), (0, b - start.shape[1]))
-    rough = problem._replace(A=with_plain_sums(problem.A))
+    quick = problem._replace(A=with_plain_sums(problem.A))
     eps = epsilon(rtol)
     attainable = jnp.where(rtol < _LEAST_RTOL * eps, _ROUNDING * eps, rtol)
 
@@ -93,7 +93,7 @@ def _in_rounds(
         is_old = is_first & is_given
         run = _run_from(state, sizes, block, is_old)
         guards = ~is_first & ~state.corrects
-        run = lanczos(rough, sizes, run, rtol, limit, guards)
+        run = lanczos(quick, sizes, run, rtol, limit, guards)
         pairs = problem.measure(run.leading(k), k, run.norm)
 
         draws = state.draws + jnp.sum(~is_old & ~state.corrects, dtype=jnp.int32)
@@ -127,7 +127,7 @@ def _in_rounds(
 
 
 def _run_from(state: _Round, sizes: Sizes, block: Array, is_old: Array) -> Run:
-    """It keeps the pairs found. To correct them, the worst residuals lead the block."""
+    """A run that keeps the pairs. To correct them, the worst residuals lead it."""
     (k, b, kept, _), pairs = sizes, state.pairs
     worst = lax.top_k(pairs.lengths, min(k, b))[1]
     head = jnp.where(state.corrects, pairs.residuals[worst], block[:k])

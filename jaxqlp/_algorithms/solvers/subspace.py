@@ -72,13 +72,13 @@ def _rule(inputs: tuple, outputs: tuple, tangents: tuple, pose: Pose) -> tuple:
     dT = gram(sides[0], moved[0])
 
     def left_side(images: Callable, sides: Sides, T: Array, blocks: Sides) -> Sides:
-        """Within the spans it is ±I, which leaves it definite."""
+        """The equations' operator. Within the spans it is ±I, to stay definite."""
         outer = _outside(sides, blocks)
-        turned = averaged((matmul(adjoint(T), outer[0]), matmul(T, outer[-1])))
+        rotated = averaged((matmul(adjoint(T), outer[0]), matmul(T, outer[-1])))
         signs = pose(A).directions(jnp.diagonal(lax.stop_gradient(T)).real)[:, None]
         return jax.tree.map(
             lambda X, PX, XT, AX: scale_by(XT - AX, scale) + scale_by(X - PX, signs),
-            *(blocks, outer, turned, _outside(sides, images(outer))),
+            *(blocks, outer, rotated, _outside(sides, images(outer))),
         )
 
     def solved(_: Callable, right_side: Sides) -> Sides:

@@ -121,24 +121,17 @@ def svds(
     """
     key, A = check_key(key), as_operand(A)
     k = check_rank("k", k, A.shape[-2:])
-    return run(
-        _svds,
-        (A._arranged(), check_start(start, A, k)),
-        (key, Stopping.checked(A, rtol, max_iters)),
-        batch_ndim=len(A.shape) - 2,
-        axes=A._axes(),
-        layout=SingularTriplets._make(("m.", ".", ".n", ".", "", "..")),
-        k=k,
-    )
+    start, until = check_start(start, A, k), Stopping.checked(A, rtol, max_iters)
+    layout = SingularTriplets._make(("m.", ".", ".n", ".", "", ".."))
+    return A._run(_svds, (start,), (key, until), layout=layout, k=k)
 
 
 def _svds(
     operand: Operand, start: Array | None, key: Array, until: Stopping, *, k: int
 ) -> SingularTriplets:
-    A = Products(operand, lax.Precision.HIGHEST)
-    (U, V), T, residuals, converged, _ = leading_subspace(
-        Singular, A, key, k, start, until
-    )
+    A = Products(operand)
+    found = leading_subspace(Singular, A, key, k, start, until)
+    (U, V), T, residuals, converged, _ = found
     identity, scale = identity_like(T), unit_scale(T)
     known = SVD(identity, lax.stop_gradient(scale_by(T, scale)), identity, scale)
     groups = clusters(known.values, epsilon(T) ** 0.5)

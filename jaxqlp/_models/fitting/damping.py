@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqlp._base.backend import falling_eigenvalues
+from jaxqlp._kernels.eigh import falling_eigenvalues
 
 # The default, by the rank as a share of the full rank. A low rank has little to spare,
 # so it stays within a few percent of the best fit to the samples.

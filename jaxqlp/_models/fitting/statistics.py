@@ -119,17 +119,14 @@ class OnStatistics(Objective):
                     (self.gradients[side], gradient_noise),
                 )
             ]
-            (far, far_noise), (near, near_noise) = both[
-                :: 1 if side == "outputs" else -1
-            ]
-            recorded, own = recorded + scale_by(far, share), own + far_noise * share
-            metric, white = (
-                metric + scale_by(near.conj(), share),
-                white + near_noise * share,
-            )
+            pair = both if side == "outputs" else both[::-1]
+            (sent, sent_noise), (read, read_noise) = pair
+            recorded, own = recorded + scale_by(sent, share), own + sent_noise * share
+            metric = metric + scale_by(read.conj(), share)
+            white = white + read_noise * share
 
         def signal(V: Array) -> Array:
-            """Noise on the far side reaches this one through W."""
+            """Noise that is sent in on W's rows reaches its columns through W."""
             return matmul(recorded, V) + scale_by(matmul(adjoint(W), matmul(W, V)), own)
 
         return signal, metric + scale_by(jnp.eye(n, dtype=W.dtype), white / n)
