@@ -22,15 +22,16 @@ def device() -> str:
 
 
 FIRST_CALLS = [
+    ("jit(lambda key, A: lowrank(key, A, 8))(key, A)", (500, 64, 64)),
+    ("jit(lambda key, A: lowrank(key, A, 16))(key, A)", (2000, 1500)),
+    ("jit(lambda key, A: lowrank(key, A, 100))(key, A)", (2000, 1500)),
+    ("jit(grad(lambda A, key: lowrank(key, A, 16).L.sum()))(A, key)", (2000, 1500)),
+    ("jit(lambda key, A: rqlp(key, A, 120).svd())(key, A)", (2000, 1500)),
     ("lowrank(key, A, 16)", (2000, 2000)),
     ("lowrank(key, A, 100)", (2000, 2000)),
-    ("lowrank(key, A, 100).svd()", (2000, 2000)),
-    ("lowrank(key, A, 345)", (768, 768)),
+    ("lowrank(key, A, 300)", (768, 768)),
     ("lowrank(key, A, 12)", (96, 320, 192)),
-    ("jit(lambda key, A: lowrank(key, A, 16))(key, A)", (2000, 2000)),
-    ("jit(lambda key, A: lowrank(key, A, 12))(key, A)", (96, 320, 192)),
     ("rqlp(key, A, 120)", (2000, 2000)),
-    ("rqlp(key, A, 120).svd()", (2000, 2000)),
     ("rqlp(key, A, 12)", (96, 320, 192)),
     ("erqlp(key, A, 120)", (2000, 2000)),
     ("brqlp(key, A, 120)", (2000, 2000)),
@@ -68,7 +69,7 @@ def _first_call(call: str, shape: tuple[int, ...], source: str | None) -> float:
 
     A = jax.device_put(np.random.default_rng(0).standard_normal(shape, np.float32))
     names = vars(jaxqlp) | jax.block_until_ready({"key": jax.random.key(0), "A": A})
-    names["jit"] = jax.jit
+    names |= {"jit": jax.jit, "grad": jax.grad}
     start = time.perf_counter()
     jax.block_until_ready(eval(call, names))
     return time.perf_counter() - start

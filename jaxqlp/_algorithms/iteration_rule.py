@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxqlp._algorithms.range_finder import Projection
@@ -31,20 +30,22 @@ class Iterate(NamedTuple):
     R: Array
     B: Array
 
-    def projection(self, i: Array) -> Projection:
+    def projection(self, i: Array | int) -> Projection:
         return Projection.of(self.Vt.T, self.B, i)
+
+
+def unstacked(stack: Iterate) -> list[Iterate]:
+    return list(map(Iterate, *stack))
 
 
 def iteration_rule(
     inputs: tuple, outputs: tuple, tangents: tuple, fewest: int
-) -> tuple[Iterate, Iterate]:
-    """The tangents of the last iterate, and of the stack of all of them."""
-    (A, _, count), (_, stack), (dA, dY, _) = inputs, outputs, tangents
-    first, before, after = (Iterate(*(X[i] for X in stack)) for i in np.s_[0, :-1, 1:])
-    rows = jax.vmap(lambda x, i: x.projection(i).rows)(before, indices(MAX_ITERS))
+) -> tuple[Iterate, list[Iterate]]:
+    """The tangents of the last iterate, and of each of them."""
+    (A, _, count), (_, iterates), (dA, dY, _) = inputs, outputs, tangents
     branches = [
-        _recomputed(partial(_terms_in_da, A, dA, stack.Vt, rows, i))
-        for i in range(fewest, MAX_ITERS + 1)
+        _recomputed(partial(_terms_in_da, A, dA, iterates[: q + 1]))
+        for q in range(fewest, MAX_ITERS + 1)
     ]
     more = [anywhere(count > i).astype(jnp.int32) for i in range(fewest, MAX_ITERS)]
     in_B, in_Yt = lax.switch(sum(more), branches)
@@ -68,34 +69,35 @@ def iteration_rule(
         dx = cond_if_any(i < count, _recomputed(advance), dx)
         return dx, dx
 
-    def through(steps: slice, dx: Iterate) -> tuple[Iterate, Iterate]:
-        known = indices(MAX_ITERS), before, after, in_Yt, in_B[1:]
-        return lax.scan(step, dx, jax.tree.map(lambda X: X[steps], known))
+    def through(first: int, end: int, dx: Iterate) -> tuple[Iterate, list[Iterate]]:
+        pairs = (iterates[i : i + 2] for i in range(first, end))
+        before, after = jax.tree.map(lambda *X: jnp.stack(X), *pairs)
+        i, Y, B = (X[first:end] for X in (indices(end), in_Yt, in_B[1:]))
+        dx, stack = lax.scan(step, dx, (i, before, after, Y, B))
+        return dx, unstacked(stack)
 
-    def further(skipped: tuple) -> tuple[Iterate, Iterate]:
-        return through(slice(fewest, None), skipped[0])
-
-    d_first = d_iterate(first, dY.T, in_B[0])
-    dx, d_usual = through(slice(fewest), d_first)
+    d_first = d_iterate(iterates[0], dY.T, in_B[0])
+    dx, d_usual = through(0, fewest, d_first)
     # Each skipped step would still fill an m×n array, so they are skipped together.
-    skipped = dx, Iterate(*(jnp.zeros_like(X[fewest:]) for X in after))
-    d_last, d_further = cond_if_any(count > fewest, _recomputed(further), skipped)
-    parts = zip(d_first, d_usual, d_further, strict=True)
-    return d_last, Iterate(*(jnp.vstack([dX[None], *rest]) for dX, *rest in parts))
+    further = _recomputed(lambda skipped: through(fewest, MAX_ITERS, skipped[0]))
+    skipped = dx, jax.tree.map(jnp.zeros_like, iterates[fewest + 1 :])
+    d_last, d_further = cond_if_any(count > fewest, further, skipped)
+    return d_last, [d_first, *d_usual, *d_further]
 
 
-def _terms_in_da(A: Products, dA: Products, Vt: Array, rows: Array, q: int) -> tuple:
-    """What dA itself adds to each B, and to each Y after the sketch, in q iterations.
+def _terms_in_da(A: Products, dA: Products, iterates: list[Iterate]) -> tuple:
+    """What dA itself adds to each B, and to each Y after the sketch.
 
     In reverse mode each product with dA writes an m×n array, so the iterates share two.
     """
-    V, X = lax.collapse(Vt[: q + 1], 0, 2).T, adjoint(lax.collapse(rows[:q], 0, 2))
+    rows = [x.projection(i).rows for i, x in enumerate(iterates[:-1])]
+    V, X = jnp.vstack([x.Vt for x in iterates]).T, adjoint(jnp.vstack(rows))
 
     def products(A: Products) -> tuple[Array, Array]:
         return A.for_tangents().project(V), (A.for_tangents() @ X).T
 
     def stacked(Z: Array) -> Array:
-        Z = Z.reshape(-1, Vt.shape[1], Z.shape[1])
-        return jnp.pad(Z, [(0, MAX_ITERS - q), (0, 0), (0, 0)])
+        Z = Z.reshape(-1, len(rows[0]), Z.shape[1])
+        return jnp.pad(Z, [(0, MAX_ITERS - len(rows)), (0, 0), (0, 0)])
 
     return jax.tree.map(stacked, jax.jvp(products, (A,), (dA,))[1])

@@ -23,7 +23,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqlp._algorithms.iteration_rule import MAX_ITERS, Iterate, iteration_rule
+from jaxqlp._algorithms.iteration_rule import (
+    MAX_ITERS,
+    Iterate,
+    iteration_rule,
+    unstacked,
+)
 from jaxqlp._algorithms.range_finder import Projection
 from jaxqlp._base.backend import reduce_each
 from jaxqlp._base.control_flow import anywhere, cond_if_any
@@ -89,7 +94,10 @@ def _is_steep(kth: Array, last: Array, top: Array) -> Array:
 def converged_basis(A: Products, Y: Array, k: int, fewest: int) -> tuple[Array, Array]:
     """An orthonormal V and VᴴA, after `fewest` to four iterations on Y = A Ω."""
     end = _iterate(*lax.stop_gradient((A, Y)), k, fewest)
-    inputs, outputs = (A.for_rule(), Y, end.iterations), (end.last, end.stack)
+    inputs, outputs = (
+        (A.for_rule(), Y, end.iterations),
+        (end.last, unstacked(end.stack)),
+    )
     last, _ = attach(partial(iteration_rule, fewest=fewest), inputs, outputs)
     return last.Vt.T, last.B
 

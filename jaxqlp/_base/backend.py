@@ -81,10 +81,11 @@ def largest(X: Array, axis: int | None = None) -> Array:
 def reduce_each(
     combine: Callable, identity: Any, *arrays: Array, axis: int | None = -1
 ) -> tuple[Array, ...]:
-    """Reduce two or more constant arrays of one shape, term by term, in one kernel.
+    """Reduce two or more arrays of one shape, as constants, in one kernel.
 
     On a CPU, a lone reduction writes out its operand and takes up to three.
     """
     axes = range(arrays[0].ndim) if axis is None else [axis % arrays[0].ndim]
     starts = tuple(np.array(identity, x.dtype) for x in arrays)
-    return lax.reduce(arrays, starts, partial(jax.tree.map, combine), axes)
+    constants = lax.stop_gradient(arrays)
+    return lax.reduce(constants, starts, partial(jax.tree.map, combine), axes)

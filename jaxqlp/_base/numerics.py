@@ -1,7 +1,5 @@
 """Small numerical helpers that every kernel shares."""
 
-from types import ModuleType
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -57,17 +55,18 @@ def diagonal(M: Array) -> Array:
 
 def eye(n: int) -> Array:
     """The identity, as a mask."""
-    return jnp.asarray(_library_for(n).eye(n, dtype=bool))
+    return _offsets(n) == 0
 
 
 def upper(M: Array) -> Array:
     """A square matrix's upper triangle."""
-    return jnp.where(_library_for(len(M)).tri(len(M), dtype=bool).T, M, 0)
+    return jnp.where(_offsets(len(M)) >= 0, M, 0)
 
 
-def _library_for(n: int) -> ModuleType:
-    """A small mask is best a constant, which needs no kernel to be compiled."""
-    return np if n <= 320 else jnp
+def _offsets(n: int) -> Array:
+    """j − i at (i, j). A small one is a constant, so its masks compile no kernel."""
+    j = np.arange(n, dtype=np.int32) if n <= 320 else indices(n)
+    return jnp.asarray(j[None] - j[:, None])
 
 
 def take(X: Array, i: Array, axis: int = 0) -> Array:

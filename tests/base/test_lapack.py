@@ -41,7 +41,7 @@ def test_each_member_gets_its_own_result(batch, can_hang, monkeypatch):
     monkeypatch.setattr(module, "_CAN_HANG", can_hang)
     T = np.triu(normal((*batch, 15, 15))) + 8 * np.eye(15, dtype="f4")
     B = normal((15, 2), seed=1)
-    solve = partial(lapack, jax.scipy.linalg.solve_triangular, in_halves=True)
+    solve = partial(lapack, jax.scipy.linalg.solve_triangular)
     for _ in batch:
         solve = jax.vmap(solve, (0, None))
     expected = [scipy.linalg.solve_triangular(X, B) for X in T.reshape(-1, 15, 15)]

@@ -89,6 +89,9 @@ class Verdict(NamedTuple):
         is_accurate = is_fresh | ~jnp.any(is_narrow)
 
         excess = jnp.maximum(jnp.max(residuals[:k] / bounds), guard_excess)
+        # Within the noise of A's own products, a lower residual is luck.
+        is_luck = drift > jnp.maximum(4 * jnp.maximum(tau, noise), residuals[:k] / 2)
+        excess = jnp.where(jnp.all(is_luck), jnp.inf, excess)
         progress = self.progress.after(leading, excess, rounding)
         is_over = (is_met & is_accurate) | progress.has_stagnated
         is_due = is_met | (progress.cycles % _REFRESH_PERIOD == 0)
