@@ -52,7 +52,7 @@ def interpolative(harness: Harness, n: int = 4000, k: int = 100) -> None:
                 "sklearn", data_calls.scipy_interpolative, arguments | {"rand": rand}
             )
         results = harness.race(entries)
-        for name, (seconds, error, _) in results.items():
+        for name, (seconds, error, *_) in results.items():
             ratio = seconds / results["jaxqlp"].seconds
             row(label, name, ms(seconds), f"{error:.3e}", f"{ratio:.2f}")
 
@@ -74,7 +74,7 @@ def _race_pca(harness: Harness, path: Path, k: int, solvers: tuple[str, ...]) ->
             "sklearn", data_calls.sklearn_pca, arguments | {"solver": solver}
         )
     results = harness.race(entries)
-    for name, (seconds, errors, _) in results.items():
+    for name, (seconds, errors, *_) in results.items():
         ratio = seconds / results["jaxqlp"].seconds
         row(k, name, ms(seconds), *(f"{e:.1e}" for e in errors), f"{ratio:.2f}")
 

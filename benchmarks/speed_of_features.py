@@ -72,7 +72,7 @@ def adaptive(harness: Harness) -> None:
         results = harness.race({**entries, "scipy": scipy})
         theirs = results["scipy"].seconds
         for name in entries:
-            seconds, (my_rank, my_error), _ = results[name]
+            seconds, (my_rank, my_error), *_ = results[name]
             mine = f"{error:.2e}", name, my_rank, f"{my_error:.2e}", ms(seconds)
             row(*mine, rank, f"{error:.2e}", ms(theirs), f"{theirs / seconds:.1f}")
 
@@ -92,7 +92,7 @@ def sparse(harness: Harness) -> None:
             "jaxqlp, inside `jit`": Entry("jaxqlp", feature_calls.our_sparse, traced),
             "scikit-learn": Entry("sklearn", feature_calls.sklearn_sparse, plain),
         }
-        for name, (seconds, captured, _) in harness.race(entries).items():
+        for name, (seconds, captured, *_) in harness.race(entries).items():
             entry, arrays = entries[name], ()
             peak = in_fresh_process(feature_calls.peak_memory, entry)
             if entry.library == "jaxqlp":
