@@ -17,6 +17,12 @@ def relative_error(A: np.ndarray, left: Any, right: Any) -> float:
     return float(np.sqrt(next(squares) / next(squares)))
 
 
+def unpivoted(pivoted_qr: Any) -> tuple[Any, Any]:
+    """Q, and R with its columns back in A's order."""
+    Q, R, order = pivoted_qr
+    return Q, np.asarray(R)[:, np.argsort(order)]
+
+
 def jax_task(path: Path, function: Callable, split: Callable | None = None) -> Task:
     """Time `function(key, A)` with A on the device; `split` gives its two factors."""
     import jax
@@ -71,7 +77,7 @@ def our_cpqr(path: Path, k: int | None) -> Task:
     """`jaxqlp.cpqr`."""
     import jaxqlp
 
-    return jax_task(path, lambda _, A: jaxqlp.cpqr(A, k))
+    return jax_task(path, lambda _, A: jaxqlp.cpqr(A, k), unpivoted)
 
 
 def two_products(path: Path, ell: int) -> Task:

@@ -1,12 +1,13 @@
 """The timed calls of the features that have a peer of their own."""
 
 import time
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from benchmarks.factorisation_calls import jax_task, relative_error
+from benchmarks.factorisation_calls import jax_task, relative_error, unpivoted
 from benchmarks.harness import Entry, Task
 
 
@@ -15,14 +16,19 @@ def scipy_pivoted_qr(path: Path, twice: bool = False) -> Task:
     from scipy.linalg import qr
 
     A = np.load(path)
+    pivoted_qr = partial(qr, mode="economic", pivoting=True, check_finite=False)
 
     def call() -> Any:
-        factors = qr(A, mode="economic", pivoting=True, check_finite=False)
-        if twice:
-            return qr(factors[1].T, mode="economic", pivoting=True, check_finite=False)
-        return factors
+        Q, R, order = pivoted_qr(A)
+        return Q, pivoted_qr(R.T) if twice else R, order
 
-    return Task(call)
+    def score(factors: Any) -> float:
+        Q, R, order = factors
+        if twice:
+            R = np.matmul(*unpivoted(R)).T
+        return relative_error(A, *unpivoted((Q, R, order)))
+
+    return Task(call, score)
 
 
 def our_adaptive(path: Path, rtol: float, max_rank: int) -> Task:
@@ -143,8 +149,8 @@ def galore_step(path: Path, library: str) -> Task:
     return Task(lambda: jax.block_until_ready(update(gradient, state, gradient)))
 
 
-def gpt2_blocks(library: str) -> list[float]:
-    """The seconds of a first and of a second factorisation of all 24 matrices."""
+def gpt2_blocks(library: str, rank: int) -> tuple[list[float], float]:
+    """Seconds of a first and a second call on all 24 matrices, and their mean error."""
     import jax
     from huggingface_hub import hf_hub_download
     from safetensors.numpy import load_file
@@ -157,9 +163,16 @@ def gpt2_blocks(library: str) -> list[float]:
     for _ in range(2):
         start = time.perf_counter()
         if library == "jaxqlp":
-            result = jaxqlp.compress(key, blocks, rank=300, progress=False)
+            result = jaxqlp.compress(key, blocks, rank=rank, progress=False)
         else:
-            result = [jax.numpy.linalg.svd(W, False) for W in blocks.values()]
+            result = {n: jax.numpy.linalg.svd(W, False) for n, W in blocks.items()}
         jax.block_until_ready(result)
         times.append(time.perf_counter() - start)
-    return times
+
+    def factors(f: Any) -> tuple[Any, Any]:
+        if library == "jaxqlp":
+            return f.left, f.right
+        return f.U[:, :rank] * f.S[:rank], f.Vh[:rank]
+
+    errors = [relative_error(tensors[n], *factors(f)) for n, f in result.items()]
+    return times, float(np.mean(errors))

@@ -30,13 +30,16 @@ def variants(harness: Harness) -> None:
 
 def pivoting(harness: Harness) -> None:
     """`cpqr` against LAPACK's pivoted QR, and `rqlp` against the full QLP."""
-    table("Against SciPy's pivoted QR", "case", "SciPy (ms)", "jaxqlp (ms)", "speed-up")
+    title = "Against SciPy's pivoted QR; ms (relative error)"
+    table(title, "case", "SciPy", "jaxqlp", "speed-up")
 
     def race(label: str, mine: Entry, twice: bool = False) -> None:
         arguments = {"path": mine.arguments["path"], "twice": twice}
         scipy = Entry("sklearn", feature_calls.scipy_pivoted_qr, arguments)
         results = harness.race({"scipy": scipy, "ours": mine})
-        _ratio(label, results["scipy"].seconds, results["ours"].seconds)
+        pair = results["scipy"], results["ours"]
+        cells = (f"{ms(x.seconds)} ({x.error:.1e})" for x in pair)
+        row(label, *cells, f"**{pair[0].seconds / pair[1].seconds:.2f}**")
 
     shapes = [(256, 256), (512, 512), (1000, 1000), (2000, 2000), (750, 2048)]
     cases = [(shape, None) for shape in (*shapes, (125, 4000), (20000, 200))]
@@ -120,9 +123,13 @@ def galore(harness: Harness) -> None:
 def model(_: Harness) -> None:
     """`compress` of distilgpt2's 24 block matrices, beside their `jnp.linalg.svd`."""
     table("distilgpt2 at rank 300", "call", "SVD (ms)", "jaxqlp (ms)", "speed-up")
-    times = (in_fresh_process(feature_calls.gpt2_blocks, x) for x in ("jax", "jaxqlp"))
+    runs = [
+        in_fresh_process(feature_calls.gpt2_blocks, x, 300) for x in ("jax", "jaxqlp")
+    ]
+    times, errors = zip(*runs, strict=True)
     for label, *pair in zip(("first", "second"), *times, strict=True):
         _ratio(label, *pair)
+    row("mean relative error", *(f"{error:.4f}" for error in errors), "")
 
 
 def _ratio(label: str, first: float, second: float) -> None:
