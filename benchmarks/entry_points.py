@@ -130,7 +130,7 @@ def _on(input: str, under: str, *calls: tuple[str, Callable]) -> list[Case]:
 
 
 CASES = [
-    *_on("photograph", "", *(_keyed("lowrank", k) for k in (16, 100, 200))),
+    *_on("photograph", "", *(_keyed("lowrank", k) for k in (16, 100, 200, 700))),
     *_on("photograph", "", _keyed("interpolative", 100), _keyed("cur", 100)),
     *_on("photograph", "", _keyed("adaptive_rqlp", 0.05, 128)),
     *_on("photograph", "", _keyed("svds", 16), ("eigsh(16)", _eigenpairs)),
