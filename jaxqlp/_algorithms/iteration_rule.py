@@ -4,6 +4,7 @@ Reverse mode cannot follow a loop of unknown length. So the loop keeps its itera
 a scan takes the tangents through them, skipping the steps that were not needed.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -62,24 +63,29 @@ def iteration_rule(
         def power_step(x: Iterate) -> Array:
             return x.projection(i).power_step(A, shifted=True)[0].T
 
-        def advance(dx: Iterate) -> Iterate:
-            dYt = jax.jvp(power_step, (before,), (dx,))[1] + in_Yt
-            return d_iterate(after, dYt, in_B)
-
-        dx = cond_if_any(i < count, _recomputed(advance), dx)
+        dx = d_iterate(after, jax.jvp(power_step, (before,), (dx,))[1] + in_Yt, in_B)
         return dx, dx
 
-    def through(first: int, end: int, dx: Iterate) -> tuple[Iterate, list[Iterate]]:
+    @_recomputed
+    def step_if_taken(dx: Iterate, known: tuple) -> tuple[Iterate, Iterate]:
+        dx = cond_if_any(known[0] < count, lambda dx: step(dx, known)[0], dx)
+        return dx, dx
+
+    def through(step: Callable, first: int, end: int, dx: Iterate) -> tuple:
         pairs = (iterates[i : i + 2] for i in range(first, end))
         before, after = jax.tree.map(lambda *X: jnp.stack(X), *pairs)
         i, Y, B = (X[first:end] for X in (indices(end), in_Yt, in_B[1:]))
         dx, stack = lax.scan(step, dx, (i, before, after, Y, B))
         return dx, unstacked(stack)
 
+    # In reverse mode a branch fills an m×n array, taken or not. So the usual steps have
+    # none, and the others are skipped together.
+    @_recomputed
+    def further(skipped: tuple) -> tuple:
+        return through(step_if_taken, fewest, MAX_ITERS, skipped[0])
+
     d_first = d_iterate(iterates[0], dY.T, in_B[0])
-    dx, d_usual = through(0, fewest, d_first)
-    # Each skipped step would still fill an m×n array, so they are skipped together.
-    further = _recomputed(lambda skipped: through(fewest, MAX_ITERS, skipped[0]))
+    dx, d_usual = through(step, 0, fewest, d_first)
     skipped = dx, jax.tree.map(jnp.zeros_like, iterates[fewest + 1 :])
     d_last, d_further = cond_if_any(count > fewest, further, skipped)
     return d_last, [d_first, *d_usual, *d_further]
