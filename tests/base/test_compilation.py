@@ -134,6 +134,13 @@ def test_no_copy_of_a_is_made(name, dtype):
     assert compiled.memory_analysis().temp_size_in_bytes < A.size * A.dtype.itemsize / 8
 
 
+def test_a_gradient_needs_only_one_spare_matrix():
+    A = jax.ShapeDtypeStruct((8000, 6000), np.float32)
+    gradient = jax.grad(lambda A: jaxqlp.lowrank(KEY, A, 16).l_values.sum())
+    compiled = jax.jit(gradient).lower(A).compile()
+    assert compiled.memory_analysis().temp_size_in_bytes < 1.5 * A.size * 4
+
+
 @pytest.mark.x64
 def test_float64_needs_no_bit_casts_on_a_tpu():
     function = jax.jit(lambda A: [f(A) for f in ENTRY_POINTS.values()])
