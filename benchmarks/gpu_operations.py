@@ -34,7 +34,7 @@ from benchmarks.report import row, table
 SIDE = 4096
 _LOOPS = {
     "adaptive": "blocks",
-    "take_turn": "bases",
+    "_iterate.<locals>.step": "bases",
     "cycle": "cycles",
     "round": "runs",
 }
