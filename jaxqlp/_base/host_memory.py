@@ -30,7 +30,7 @@ def own_empty(like: np.ndarray, dtype: Any) -> np.ndarray:
     size = math.prod(like.shape) * np.dtype(dtype).itemsize
     memory = _OwnMemory(size + _ALIGNMENT, np.uint8)
     offset = -memory.ctypes.data % _ALIGNMENT
-    order: Any = "F" if np.isfortran(like) else "C"
+    order: Any = "F" if like.flags.fnc else "C"
     return np.ndarray(like.shape, dtype, memory, offset, order=order)
 
 
