@@ -1,5 +1,6 @@
 """Inputs and checks that the tests share. The checks use NumPy only."""
 
+from contextlib import contextmanager
 from pathlib import Path
 
 import jax
@@ -34,6 +35,26 @@ def optimised_jit(function):
     if jax.__version_info__ < (0, 11):
         options["xla_cpu_use_fusion_emitters"] = True
     return jax.jit(function, compiler_options=options)
+
+
+@contextmanager
+def branch_of(platform):
+    """Run a platform's kernels here. JAX's "default" is that of every accelerator."""
+
+    def choose(*arguments, **branches):
+        return branches[platform](*arguments)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(jax.lax, "platform_dependent", choose)
+        jax.clear_caches()
+        yield patch
+    jax.clear_caches()
+
+
+def lowered_for(platform, function, shape, dtype=np.float32):
+    """The text of a function of one array."""
+    traced = jax.jit(function).trace(jax.ShapeDtypeStruct(shape, dtype))
+    return traced.lower(lowering_platforms=(platform,)).as_text()
 
 
 def free_programs_if_many():

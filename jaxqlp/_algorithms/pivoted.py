@@ -99,7 +99,7 @@ def _run(
 
 
 def _cpqr(A: Dense, rtol: Array | None, *, k: int) -> Factors:
-    Q, R, pivots = pivoted_qr(A.entries, k, rtol)
+    Q, R, pivots = pivoted_qr(A.stored, k, rtol)
     taken = (jnp.diagonal(R[:, pivots]) != 0) | (rtol is None)
     perm = _lapack_order(pivots, taken, A.shape[1])
     return Q, R[:, perm], perm
@@ -121,4 +121,4 @@ def _lapack_order(pivots: Array, taken: Array, n: int) -> Array:
 
 
 def _qlp(A: Dense, *, k: int) -> Factors:
-    return pivoted_qlp(A.entries, k)
+    return pivoted_qlp(A.stored, k)

@@ -86,7 +86,7 @@ def _with_orthonormal_p(L: Array, P: Array) -> tuple[Array, Array]:
 
     The P of `brqlp(merge=False)` is not, and nothing in a `QLP` records that.
     """
-    W, T = orthonormalise(P, rowwise=True)
+    W, T = orthonormalise(P, rowwise=True, is_close=True)
     return matmul(L, adjoint(T)), W
 
 

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxqlp._base.control_flow import anywhere
 from jaxqlp._base.numerics import indices, take
+from jaxqlp._base.widening import wide, widened
 
 T = TypeVar("T")
 
@@ -54,7 +55,7 @@ def first_peak(x: Array, tie: float) -> tuple[Array, Array]:
 
 def plain_dot(x: Array, y: Array) -> Array:
     """A product that need not be accurate, so its sum is not split."""
-    return lax.dot(x, y, precision="highest")
+    return lax.dot(*widened(x, y), precision="highest")
 
 
 def opaque(x: Array) -> Array:
@@ -69,10 +70,11 @@ def largest(X: Array, axis: int | None = None) -> Array:
     """The largest real or imaginary part in magnitude; a constant to derivatives.
 
     It serves to choose a scale, and cannot tell whether X is finite: on a CPU, `max`
-    and `min` over 4096 entries or more skip NaN. Sums and products keep it.
+    and `min` over 4096 entries or more skip NaN. Sums and products keep it. For fewer
+    than 32 bits it is a float32, and X is not copied.
     """
-    X = lax.stop_gradient(X)
-    if X.ndim > 1 and not jnp.iscomplexobj(X):
+    stored, X = X.dtype, wide(lax.stop_gradient(X))
+    if X.ndim > 1 and not jnp.iscomplexobj(X) and X.dtype == stored:
         return jnp.max(abs(X), axis)
     parts = (abs(X.real), abs(X.imag)) if jnp.iscomplexobj(X) else (X, -X)
     return jnp.maximum(*reduce_each(lax.max, 0, *parts, axis=axis))

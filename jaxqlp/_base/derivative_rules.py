@@ -14,8 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, mlir
 
+from jaxqlp._base.primitives import define_batching
 from jaxqlp._base.trees import flatten
 
 Rule = Callable[[Any, Any, Any], Any]
@@ -86,4 +87,4 @@ _attach_p.def_impl(_outputs)
 _attach_p.def_abstract_eval(_outputs)
 mlir.register_lowering(_attach_p, lambda _, *leaves, **kw: _outputs(*leaves, **kw))
 ad.primitive_jvps[_attach_p] = _jvp
-batching.primitive_batchers[_attach_p] = _batch
+define_batching(_attach_p, _batch)

@@ -19,6 +19,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxqlp._base.dispatch import explicit_mesh, varying_alike
+from jaxqlp._base.primitives import define_batching, evaluate_by_lowering
 from jaxqlp._base.slabs import is_one_cpu, map_slabs
 
 _CAN_HANG = jax.__version_info__ < (0, 11, 1)
@@ -26,16 +27,16 @@ _UNSHARED_WORK = 200_000  # in floating-point operations, as jaxlib estimates th
 
 
 def lapack(
-    call: Callable, *matrices: Array, cost: int = 20, substitute: tuple | None = None
+    call: Callable, *matrices: Array, cost: int = 20, choose: Callable | None = None
 ) -> Any:
     """`call(*matrices)`, which takes at most `cost` m n min(m, n) operations if real.
 
-    It returns an array or a tuple of several. `substitute` is a function, and a test of
-    the module being lowered: unless that passes, the function replaces `call`. Unlike a
-    branch's, the side that is not taken is never lowered.
+    It returns an array or a tuple of several. `choose(module, shape)` gives the
+    function that replaces `call`, from the module being lowered and the shape of the
+    whole batch. Unlike a branch's, the sides that are not taken are never traced.
     """
     results = _lapack_p.bind(
-        *varying_alike(*matrices), call=call, cost=cost, substitute=substitute
+        *varying_alike(*matrices), call=call, cost=cost, choose=choose
     )
     return results[0] if len(results) == 1 else tuple(results)
 
@@ -70,12 +71,10 @@ def _in_halves(*stacks: Array, call: Callable, cost: int) -> list[Array]:
     return [Y.reshape(*batch, *Y.shape[1:]) for Y in results]
 
 
-def _lower(
-    context: Any, *stacks: Any, call: Callable, cost: int, substitute: Any
-) -> Any:
+def _lower(context: Any, *stacks: Any, call: Callable, cost: int, choose: Any) -> Any:
     module = context.module_context
-    if substitute and not substitute[1](module):
-        call = substitute[0]
+    if choose:
+        call = choose(module, context.avals_in[0].shape)
     is_whole = explicit_mesh(context.avals_in) or not is_one_cpu(module)
     method = partial(_at_once if is_whole else _in_halves, call=call, cost=cost)
     return mlir.lower_fun(method)(context, *stacks)
@@ -101,8 +100,8 @@ def _jvp(stacks: tuple, tangents: tuple, **parameters: Any) -> tuple:
 
 _lapack_p = Primitive("lapack")
 _lapack_p.multiple_results = True
-_lapack_p.def_impl(_at_once)
+evaluate_by_lowering(_lapack_p, "call", "cost", "choose")
 _lapack_p.def_abstract_eval(_abstract)
 mlir.register_lowering(_lapack_p, _lower)
 ad.primitive_jvps[_lapack_p] = _jvp
-batching.primitive_batchers[_lapack_p] = _batch
+define_batching(_lapack_p, _batch)

@@ -32,7 +32,7 @@ def times_block(
         return times_block(A, padded, precision)[:, :width]
     if A.shape[1] >= LONG_AXIS or is_small(A.shape):
         return contract("mn,nj->mj", A, X, precision)
-    product: Callable = jnp.einsum if is_random else contract
+    product: Callable = jnp.einsum if is_random and A.dtype == X.dtype else contract
     Yt = product("jn,mn->jm", opaque(X.T), A, precision=precision)
     return opaque(Yt).T
 
@@ -45,7 +45,8 @@ def adjoint_times_block(
 ) -> Array:
     """Aᴴ Y, for a thin Y. A random one needs no dither unless it is very long."""
     Yh = adjoint(opaque(Y)) if len(Y) >= LONG_AXIS else opaque(adjoint(Y))
-    product: Callable = jnp.einsum if is_random and len(Y) < LONG_AXIS else contract
+    is_plain = is_random and len(Y) < LONG_AXIS and A.dtype == Y.dtype
+    product: Callable = jnp.einsum if is_plain else contract
     B = product("jm,mn->jn", Yh, A, precision=precision)
     return adjoint(opaque(B))
 

@@ -42,10 +42,10 @@ def for_lapack(M: Array) -> tuple[Array, Array, Array]:
     LAPACK need not return on input that is not finite. For that, the first is zero and
     the last is NaN, to be added to the results.
     """
-    scale = unit_scale(M)
-    M = scale_by(lax.stop_gradient(M), scale)
-    poison = 0 * jnp.sum(M)
-    return jnp.where(poison == 0, M, 0), scale, poison
+    M = lax.stop_gradient(M)
+    size = largest(jnp.where(jnp.isnan(M), jnp.inf, M))  # a CPU's `max` may skip NaN
+    scale, poison = inverse_power(size), (0 * size).astype(M.dtype)
+    return jnp.where(poison == 0, scale_by(M, scale), 0), scale, poison
 
 
 def column_norms(X: Array) -> Array:

@@ -1,7 +1,7 @@
 """Cutting a long axis into pieces, which depends on the devices being compiled for."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
@@ -12,6 +12,7 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
+from jaxqlp._base.backend import for_platform
 from jaxqlp._base.numerics import indices
 
 T = TypeVar("T")
@@ -48,6 +49,29 @@ def is_side_by_side(terms: int, rows: int, columns: int) -> bool:
     """
     is_few = terms <= 8 * PLAIN_SUM and max(rows, columns) <= PLAIN_SUM
     return is_few and _is_wide(rows, columns) and not _is_lopsided(rows, columns)
+
+
+def is_one_kernel(sizes: Iterable[int]) -> bool:
+    """Whether an accelerator takes a product in less time than a few launches."""
+    *others, longest = sorted(sizes)
+    return longest <= PLAIN_SUM and longest * math.prod(others) <= 2**24
+
+
+def slabs_to_widen(entries: int, terms: int, thin: int) -> int:
+    """In how many slabs a product widens an operand of 8 or 16 bits.
+
+    Each takes a few launches and a pass over the result, so none is smaller than that.
+    """
+    return min(-(-entries // 2**22), terms // max(thin, 1), 8)
+
+
+def in_slabs(split: SumSplit | None, count: int, terms: int, module: Any) -> SumSplit:
+    """The split, changed so that it has at least this many slabs."""
+    shards = math.gcd(terms, _device_count(module))
+    most = -(-terms // shards // count)
+    if split is None or split.run >= most:
+        return SumSplit(shards, most, most)
+    return split._replace(slab=min(split.slab, most // split.run * split.run))
 
 
 def split_of_sum(
@@ -154,10 +178,15 @@ def update_columns(update: Callable[[Array], Array], rows: Array) -> Array:
 def map_columns(function: Callable[[Array], Array], A: Array) -> Array:
     """`function(A)`, a number for each column. By slabs, so as not to copy A."""
     n = A.shape[1]
-    count = -(-n // max(2**20 // len(A), 16))
-    if count == 1:
-        return function(A)
-    return map_slabs(function, A, width=-(-n // count), axis=1)
+
+    def by_slabs(count: int, A: Array) -> Array:
+        return map_slabs(function, A, width=-(-n // count), axis=1)
+
+    count = -(-n // max(2**20 // len(A), 16))  # each fits a CPU's cache
+    if count <= 16:
+        return function(A) if count == 1 else by_slabs(count, A)
+    cpu, accelerator = partial(by_slabs, count), partial(by_slabs, 16)
+    return for_platform(A, cpu=cpu, accelerator=accelerator)
 
 
 def on_one_cpu(*arguments: Any, then: Callable, otherwise: Callable) -> Any:

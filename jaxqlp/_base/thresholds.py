@@ -1,4 +1,4 @@
-"""The sizes at which one method gives way to another. All were measured on a CPU.
+"""The sizes at which one method gives way to another. Times were measured on a CPU.
 
 A large LAPACK call wakes OpenBLAS's threads. They then spin for a tenth of a second,
 and take up to half of the processor from XLA's. A serial call is one that does not.
@@ -60,6 +60,15 @@ def width_is_cheaper(k: int, shape: tuple[int, ...]) -> bool:
 def is_long(m: int, n: int) -> bool:
     """Whether a tall matrix is cheaper to factor through its square core."""
     return m >= max(2 * n, 128)
+
+
+def is_worth_not_copying(k: int, shape: tuple[int, ...]) -> bool:
+    """Whether an accelerator too takes k steps of pivoted QR as a panel.
+
+    That doubles a step's launches, but saves a copy of A and two passes over it. So A
+    must have a megabyte for each step. This rule is from counts, not from timings.
+    """
+    return 8 * k <= min(shape) and math.prod(shape) >= 2**18 * k
 
 
 def panel_plan(k: int, shape: tuple[int, ...]) -> tuple[int, int]:

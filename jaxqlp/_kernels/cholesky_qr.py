@@ -48,9 +48,12 @@ class _State(NamedTuple):
 
     rows: Array
     R: Array
-    shift: Array  # in units of the Gram matrix's norm
+    shift: Array  # the next pass's, in units of the Gram matrix's norm; zero at the end
     passes: Array
-    goes_on: Array
+
+    @property
+    def goes_on(self) -> Array:
+        return self.shift > 0
 
 
 def cholesky_qr(
@@ -58,6 +61,7 @@ def cholesky_qr(
     exact: Array | bool = True,
     project_out: Projection | None = None,
     needed: Array | None = None,
+    is_close: bool = False,
 ) -> tuple[Array, Array]:
     """Factor an m×ℓ matrix, m ≥ ℓ, of any rank and scale as Q R.
 
@@ -66,6 +70,7 @@ def cholesky_qr(
         exact: if false, Q need only be well conditioned, which saves a pass.
         project_out: `without_range` of an earlier basis, to make Q orthogonal to it.
         needed: only this many leading columns count, and the rest of Q is zero.
+        is_close: a hint that X is nearly orthonormal, so that one pass usually does.
     """
     scales, ell = inverse_power(largest(adjoint(X), axis=1)), X.shape[1]
     counts = jnp.ones(ell, bool) if needed is None else indices(ell) < needed
@@ -74,8 +79,8 @@ def cholesky_qr(
     passes = jnp.zeros_like(X, jnp.int32, ())
     rows, R, *_ = repeat(
         partial(_one_pass, counts=counts, exact=exact, project_out=project_out),
-        _State(rows, identity_like(X.T), shift, passes, goes_on=passes == 0),
-        min_steps=1 if exact is False else 2,
+        _State(rows, identity_like(X.T), shift, passes),
+        min_steps=1 if exact is False or is_close else 2,
     )
     R = jnp.where(eye(ell), R.real.astype(R.dtype), R)
     return adjoint(rows), scale_by(R, 1 / scales[None])
@@ -108,8 +113,8 @@ def _one_pass(
     # A column that takes a second pass is small in X, so the shift must alter it less.
     is_conditioned = is_resolved & (is_first | (factor.shift_error < 2**-10))
     needs_noise = counts & state.goes_on & (is_zero | ~(is_first | is_resolved))
-    flags = (x.astype(jnp.int32) for x in (~is_conditioned, needs_noise))
-    residual, ill, noisy = reduce_each(lax.add, 0, factor.residual, *flags)
+    flags = ~is_conditioned, needs_noise  # whose sums say whether any is set
+    residual, is_ill, is_noisy = reduce_each(jnp.add, 0, factor.residual, *flags)
     needs_refining = exact & state.goes_on & (residual > len(G) * _TOLERATED_GROWTH**2)
 
     def divide(old: Array) -> Array:
@@ -121,15 +126,16 @@ def _one_pass(
             size = epsilon(G) / rows.shape[1] ** 0.5
             return _with_noise(new, needs_noise, size, state.passes)
 
-        return cond_if_any(needs_refining | (noisy > 0), repair, matmul(S, old))
+        return cond_if_any(needs_refining | is_noisy, repair, matmul(S, old))
 
-    is_unfinished = (factor.departure > _NEARLY_ORTHONORMAL) & (exact | (ill > 0))
+    is_unfinished = (factor.departure > _NEARLY_ORTHONORMAL) & (exact | is_ill)
+    goes_on = state.goes_on & is_unfinished & (state.passes < _MAX_PASSES)
+    shift = jnp.where(factor.has_failed, 16 * state.shift, state.shift)
     return _State(
         rows=update_columns(divide, rows),
         R=matmul(R, state.R),
-        shift=jnp.where(factor.has_failed, 16 * state.shift, state.shift),
+        shift=jnp.where(goes_on, shift, 0),
         passes=state.passes + 1,
-        goes_on=state.goes_on & is_unfinished & (state.passes < _MAX_PASSES),
     )
 
 

@@ -23,7 +23,8 @@ from jaxqlp._base.numerics import (
 )
 from jaxqlp._base.scaling import for_lapack
 from jaxqlp._base.thresholds import is_serial_svd
-from jaxqlp._kernels.svd import small_svd, sylvester
+from jaxqlp._kernels.small_svd import cpu_svd
+from jaxqlp._kernels.svd import sylvester
 
 
 def eigh_no_grad(T: Array, solver: Callable = jnp.linalg.eigh) -> tuple[Array, Array]:
@@ -41,7 +42,7 @@ def banded_eigh(T: Array) -> tuple[Array, Array]:
 
     def by_svd(T: Array) -> tuple[Array, Array]:
         shift = jnp.max(jnp.sum(abs(T), axis=1) - 2 * jnp.maximum(diagonal(T), 0))
-        U, s, _ = small_svd(T + scale_by(identity_like(T), shift))
+        U, s, _ = cpu_svd(T + scale_by(identity_like(T), shift))
         return s - shift, U
 
     def by_eigh(T: Array) -> tuple:

@@ -1,7 +1,8 @@
 """Householder QR with column pivoting: each step reflects the longest column.
 
-On a CPU the steps go in panels, after G. Quintana-Ortí, X. Sun and C. Bischof, "A
-BLAS-3 version of the QR factorization with column pivoting" (1998).
+On a CPU, and anywhere if they are few and the matrix is large, the steps go in panels,
+after G. Quintana-Ortí, X. Sun and C. Bischof, "A BLAS-3 version of the QR factorization
+with column pivoting" (1998).
 """
 
 from collections.abc import Callable
@@ -27,7 +28,8 @@ from jaxqlp._base.numerics import (
     take,
     upper,
 )
-from jaxqlp._base.thresholds import is_tiny, panel_plan
+from jaxqlp._base.thresholds import is_tiny, is_worth_not_copying, panel_plan
+from jaxqlp._base.widening import wide
 from jaxqlp._kernels.remainders import Panel, Scaled, Updated
 from jaxqlp._kernels.triangular import triangular_inverse
 
@@ -52,7 +54,9 @@ def householder_qr(
         return lambda scaled, rtol: method(scaled, _Steps(k, rtol, tie))
 
     method, cpu = by(_updating), by(_in_one_panel if width == k else by_panels)
-    if not is_tiny(A.shape):
+    if width == k and is_worth_not_copying(k, A.shape):
+        method = cpu
+    elif not is_tiny(A.shape):
         method = partial(for_platform, cpu=cpu, accelerator=method)
     Qt, (place, diagonal) = method(scaled, rtol)
     place, row = place.real.astype(jnp.int32), indices(k)[:, None]
@@ -61,7 +65,7 @@ def householder_qr(
     Qt = _reorthogonalised(_phase(diagonal[pivots])[:, None] * Qt)
     if rtol is not None:  # the step that found the tolerance met does not count
         place = jnp.where(_is_above(diagonal, rtol), place, k)
-    norms = abs(diagonal)[None].astype(A.dtype)
+    norms = abs(diagonal)[None].astype(Qt.dtype)
     R = jnp.where(row == place[None], norms, scaled.project(Qt))
     steps = k if rtol is None else jnp.sum(place < k, dtype=jnp.int32)
     R = jnp.where((row < steps) & (row <= place[None]), R, 0)
@@ -88,8 +92,8 @@ class _Steps(NamedTuple):
     tie: float
 
     def start(self, A: Array, remainder: Any) -> _State:
-        record = jnp.zeros_like(A, shape=(2, A.shape[1]))
-        record += np.array([[self.k], [0]], A.dtype)
+        record = jnp.zeros_like(wide(A), shape=(2, A.shape[1]))
+        record += np.array([[self.k], [0]], record.dtype)
         return _State(jnp.int32(0), record, remainder)
 
     def is_used(self, state: _State) -> Array:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +18,7 @@ from jaxqlp._base.numerics import adjoint, diagonal, scale_by, tie_level
 from jaxqlp._base.scaling import inverse_power
 from jaxqlp._base.slabs import is_one_cpu
 from jaxqlp._base.thresholds import is_long, is_serial_qr, is_tiny
+from jaxqlp._base.widening import wide
 from jaxqlp._kernels.cholesky_qr import cholesky_qr, without_range
 from jaxqlp._kernels.householder import householder_qr
 from jaxqlp._kernels.qr_rule import qr_rule
@@ -35,25 +37,25 @@ def pivoted_qr(
     """
     (fixed, tolerance), k = lax.stop_gradient((X, rtol)), k or min(X.shape)
     if is_long(*X.shape) and 2 * k >= X.shape[1] and not (ties and is_tiny(X.shape)):
-        W, T = _tall_qr(fixed)
+        W, T = _tall_qr(fixed := wide(fixed))
         # By a product, equal columns stay equal. Rounding parts equal norms a little.
         T, tie = (matmul(adjoint(W), fixed), tie_level(T)) if ties else (T, 0)
         Q, R, pivots = householder_qr(T, k, tolerance, tie=tie)
         factors = tall_product(W, Q), R, pivots
     else:
         factors = householder_qr(fixed, k, tolerance)
-    return attach(partial(qr_rule, stopped=rtol is not None), X, factors)
+    return attach(partial(qr_rule, stopped=rtol is not None), wide(X), factors)
 
 
 def orthonormalise(
-    X: Array, exact: Array | bool = True, rowwise: bool = False
+    X: Array, exact: Array | bool = True, rowwise: bool = False, is_close: bool = False
 ) -> tuple[Array, Array]:
     """Fast QR of a tall matrix.
 
     Unless `exact`, Q is merely well conditioned. If `rowwise`, each row's errors are
-    small beside that row, and not only beside X.
+    small beside that row, and not only beside X. `is_close` is `cholesky_qr`'s hint.
     """
-    factors = *_tall_qr(lax.stop_gradient(X), exact, rowwise), None
+    factors = *_tall_qr(lax.stop_gradient(X), exact, rowwise, is_close), None
     return attach(qr_rule, X, factors)[:2]
 
 
@@ -100,7 +102,7 @@ def least_squares(X: Array, B: Array) -> Array:
 
 
 def _tall_qr(
-    X: Array, exact: Array | bool = True, rowwise: bool = False
+    X: Array, exact: Array | bool = True, rowwise: bool = False, is_close: bool = False
 ) -> tuple[Array, Array]:
     """Cholesky QR; or for a small block on one CPU, LAPACK's Householder QR.
 
@@ -108,12 +110,18 @@ def _tall_qr(
     would gather a sharded block, and its errors are not small beside each row.
     """
     if rowwise or not is_serial_qr(X):
-        return _traced_once(X) if exact is True else cholesky_qr(X, exact)
+        if exact is True and not is_close:
+            return _traced_once(X)
+        return cholesky_qr(X, exact, is_close=is_close)
     scales = inverse_power(largest(X.T, axis=1))
     Xt = scale_by(X.T, scales[:, None])
-    Qt, Rt = lapack(_householder, Xt, cost=4, substitute=(_cholesky, is_one_cpu))
+    Qt, Rt = lapack(_householder, Xt, cost=4, choose=_small_qr)
     signs = jnp.where(diagonal(Rt) < 0, -1, 1)[:, None]
     return scale_by(Qt, signs).T, scale_by(scale_by(Rt.T, signs), 1 / scales[None])
+
+
+def _small_qr(module: Any, _: tuple) -> Callable:
+    return _householder if is_one_cpu(module) else _cholesky
 
 
 def _transposed(qr: Callable, Xt: Array) -> tuple[Array, ...]:

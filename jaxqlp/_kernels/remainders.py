@@ -16,13 +16,15 @@ from jaxqlp._base.layouts import adjoint_product
 from jaxqlp._base.numerics import abs2, epsilon, indices, put, scale_by, take
 from jaxqlp._base.scaling import exact_power_of_two, exponent
 from jaxqlp._base.slabs import map_columns
+from jaxqlp._base.widening import wide
 
 
 class Scaled(NamedTuple):
     """A times a power of two, applied on the fly.
 
     The entries sit high in the dtype's range, so that small columns survive
-    squaring. The factor might overflow, so it is applied in two halves.
+    squaring. The factor might overflow, so it is applied in two halves. An A of
+    fewer than 32 bits is widened on the fly too.
     """
 
     A: Array
@@ -30,11 +32,12 @@ class Scaled(NamedTuple):
 
     @classmethod
     def of(cls, A: Array) -> "Scaled":
-        headroom, size = jnp.finfo(A.dtype).maxexp // 2 - 18, largest(A)
+        size = largest(A)
+        headroom = jnp.finfo(size.dtype).maxexp // 2 - 18
         return cls(A, exact_power_of_two((headroom - exponent(size)) // 2, size.dtype))
 
     def up(self, X: Array) -> Array:
-        return scale_by(scale_by(X, self.half), self.half)
+        return scale_by(scale_by(wide(X), self.half), self.half)
 
     def down(self, X: Array) -> Array:
         return scale_by(scale_by(X, 1 / self.half), 1 / self.half)
@@ -92,7 +95,7 @@ class Panel(NamedTuple):
     @classmethod
     def empty(cls, A: Array, width: int, first: Array) -> "Panel":
         """A panel with no reflectors, and no norms until `measured` gives it some."""
-        rows = jnp.zeros_like(A, shape=(width, len(A)))
+        rows = jnp.zeros_like(wide(A), shape=(width, len(A)))
         return cls(rows, rows, first, first, first)
 
     def measured(self, squares: Array, noise: Array) -> "Panel":

@@ -8,7 +8,7 @@ diagonal in value; the blocks show in its derivatives.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -16,7 +16,6 @@ from jax import Array, lax
 from jaxqlp._base.contraction import matmul
 from jaxqlp._base.derivative_rules import attach
 from jaxqlp._base.dispatch import varying_alike
-from jaxqlp._base.lapack import lapack
 from jaxqlp._base.numerics import (
     abs2,
     adjoint,
@@ -29,8 +28,7 @@ from jaxqlp._base.numerics import (
     tie_level,
 )
 from jaxqlp._base.scaling import for_lapack
-from jaxqlp._base.slabs import is_cpu
-from jaxqlp._base.thresholds import is_serial_svd
+from jaxqlp._kernels.small_svd import small_svd
 
 
 class SVD(NamedTuple):
@@ -53,20 +51,6 @@ def svd_no_grad(M: Array) -> SVD:
     U, s, Vh = small_svd(M)
     sigma = jnp.where(eye(len(s)), s[None], 0).astype(M.dtype)
     return SVD(U + poison, sigma + poison, adjoint(Vh), scale)
-
-
-def small_svd(M: Array) -> tuple[Array, Array, Array]:
-    """U, the singular values and Vᴴ of a square matrix; serial on a CPU if possible."""
-    default = partial(lax.linalg.svd, full_matrices=False)
-    # The default is the faster only once it divides, and above 40 it is not serial.
-    if 25 < len(M) <= 40 or not is_serial_svd(M):
-        return lapack(default, M)
-
-    def has_gesvd(module: Any) -> bool:
-        return is_cpu(module) and not module.lowering_parameters.for_export
-
-    gesvd = partial(default, algorithm=lax.linalg.SvdAlgorithm.QR)
-    return lapack(gesvd, M, substitute=(default, has_gesvd))
 
 
 def grouped(M: Array, svd: SVD, labels: Array, noise: float | None = None) -> SVD:

@@ -14,6 +14,7 @@ from jaxqlp._base.dispatch import Axes
 from jaxqlp._base.layouts import adjoint_times_block, times_block
 from jaxqlp._base.numerics import scale_rows, take
 from jaxqlp._base.scaling import column_norms
+from jaxqlp._base.widening import is_narrow
 from jaxqlp._operands.host_arrays import (
     has_long_integers,
     split_integers,
@@ -46,6 +47,11 @@ class Dense(Operand):
     def entries(self) -> Array:
         return self.array.astype(self.dtype)
 
+    @property
+    def stored(self) -> Array:
+        """`entries`, but not yet widened if they have fewer than 32 bits."""
+        return self.array if is_narrow(self.array, self) else self.entries
+
     def minus(self, row: Array) -> Array:
         """A − 1 rowᵀ in the row's dtype, with the digits that `entries` rounds off."""
         difference = self.entries.astype(row.dtype) - row[None]
@@ -55,24 +61,28 @@ class Dense(Operand):
         lost = (high - self.entries) + low
         return difference + lost.astype(row.dtype)
 
+    def _beside(self, X: Array) -> Array:
+        """A in X's dtype, unless the product can widen it without a whole copy."""
+        return self.array if is_narrow(self.array, X) else self.array.astype(X.dtype)
+
     def _times(self, X: Array, precision: lax.Precision) -> Array:
-        return times_block(self.array.astype(X.dtype), X, precision)
+        return times_block(self._beside(X), X, precision)
 
     def _times_gaussian(self, omega: Array, precision: lax.Precision) -> Array:
-        return times_block(self.array.astype(omega.dtype), omega, precision, True)
+        return times_block(self._beside(omega), omega, precision, True)
 
     def _adjoint_times(self, Y: Array, precision: lax.Precision) -> Array:
-        return adjoint_times_block(self.array.astype(Y.dtype), Y, precision)
+        return adjoint_times_block(self._beside(Y), Y, precision)
 
     def _adjoint_times_gaussian(self, psi: Array, precision: lax.Precision) -> Array:
-        return adjoint_times_block(self.array.astype(psi.dtype), psi, precision, True)
+        return adjoint_times_block(self._beside(psi), psi, precision, True)
 
     def _times_sparse(self, omega: SparseSketch, precision: lax.Precision) -> Array:
         return omega.right_multiply(self.entries)
 
     def _is_below(self, bound: float) -> Array:
         # One row nearly always settles it, and saves a pass over A.
-        A = lax.stop_gradient(self.entries)
+        A = lax.stop_gradient(self.stored)
         maybe = largest(A[len(A) // 2]) < bound
         return cond_if_any(maybe, lambda _: largest(A) < bound, maybe)
 

@@ -35,7 +35,7 @@ def gaussian(key: Array, n: int, ell: int) -> Array:
     draw = partial(jax.random.normal, fast, (ell, n), jnp.float32)
     # XLA would repeat the last steps in each consumer, rounding differently, and
     # float64 results would then disagree at 1e-8. A branch makes it store them.
-    always = anywhere(opaque(words[0] | 1) != 0)
+    always = anywhere((opaque(words)[0] | 1) != 0)
     return lax.cond(
         always, draw, lambda: jnp.zeros_like(words, jnp.float32, (ell, n))
     ).T

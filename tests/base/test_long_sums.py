@@ -9,7 +9,7 @@ import pytest
 import scipy.sparse
 
 import jaxqlp
-from jaxqlp._base import contraction
+from jaxqlp._base import contraction, summation
 from jaxqlp._base.contraction import contract, gram, matmul
 from jaxqlp._operands.conversion import as_operand
 from tests.helpers import (
@@ -78,7 +78,8 @@ def dot_in_sequence(labels, x, y, precision):
     ],
 )
 def test_equal_terms_need_no_help_from_the_kernel(terms, a, b, dtype, monkeypatch):
-    monkeypatch.setattr(contraction, "_dot", dot_in_sequence)
+    for module in (contraction, summation):
+        monkeypatch.setattr(module, "in_one_piece", dot_in_sequence)
     u, v = normal(a, dtype), normal(b, dtype, seed=1)
     x, y = np.tile(u, (terms, 1)), np.tile(v, (terms, 1))
     found = optimised_jit(lambda x, y: contract("ka,kb->ab", x, y))(x, y)

@@ -1,33 +1,24 @@
 """The kernels that large matrices get on each platform, run here on small ones."""
 
-import jax
 import numpy as np
 import pytest
 
 from jaxqlp._kernels import householder, qlp, qr, triangular
 from tests.algorithms import test_hard_inputs as hard
-from tests.helpers import TALL, WIDE
+from tests.helpers import TALL, WIDE, branch_of
 from tests.kernels import test_derivatives as derivatives
 from tests.kernels import test_householder as lapack
 
 
 @pytest.fixture(scope="module", params=["cpu", "default"], autouse=True)
 def _branch(request):
-    """JAX's "default" branch is that of every accelerator."""
-
-    def choose(*arguments, **branches):
-        return branches[request.param](*arguments)
-
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(jax.lax, "platform_dependent", choose)
+    with branch_of(request.param) as patch:
         patch.setattr(householder, "is_tiny", lambda _: False)
         patch.setattr(householder, "panel_plan", lambda k, _: (min(k, 6), 1 + k // 15))
         patch.setattr(qr, "is_serial_qr", lambda _: False)
         patch.setattr(triangular, "blas_serial_limit", lambda _: 4)
         patch.setattr(qlp, "purification_is_cheaper", lambda _: True)
-        jax.clear_caches()
         yield
-    jax.clear_caches()
 
 
 @pytest.mark.parametrize("name", ["rqlp", "lowrank", "cpqr"])

@@ -97,7 +97,7 @@ class Hermitian(NamedTuple):
 
         `norm` is what is known of ‖A‖₂ so far.
         """
-        V = adjoint(orthonormalise(adjoint(rows))[0])
+        V = adjoint(orthonormalise(adjoint(rows), is_close=True)[0])
         W = _times(self.A, V)
         values, Y = eigh_no_grad(self.completed(gram(V, W), norm))
         norm = jnp.maximum(norm, largest(values))
@@ -148,7 +148,7 @@ class Singular(NamedTuple):
         return self.A.entries() if m < n else jnp.eye(n, dtype=self.A.dtype)
 
     def measure(self, rows: Array, k: int, norm: Array) -> Pairs:
-        V = adjoint(orthonormalise(adjoint(rows))[0])
+        V = adjoint(orthonormalise(adjoint(rows), is_close=True)[0])
         W = _times(self.A, V)
         Q, T = orthonormalise(adjoint(W))
         values, (X, Y) = self.decompose(T)

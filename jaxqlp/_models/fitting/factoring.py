@@ -103,7 +103,7 @@ def _arguments(key: Array, layer: Layer) -> tuple[Array, Any, Array]:
         key, _sent(np.uint32(zlib.crc32(layer.path.encode())), key)
     )
     W = layer.weight if layer.base is None else difference(layer.weight, layer.base)
-    is_ready = layer.roles == roles.plain(W.ndim) and W.dtype == common_dtype(W.dtype)
+    is_ready = layer.roles == roles.plain(W.ndim) and W.dtype == _dtype(W)
     if not (is_ready and isinstance(W, Array)):  # a compiled call would copy it
         W = _matrices(layer.roles, W)
     return W, known, key
@@ -125,9 +125,12 @@ def _sent(values: Any, beside: Any) -> Any:
 def _matrices(letters: str, W: Array) -> Array:
     stack, rows, columns = roles.grouped(letters, spec_of(W))
     spec = PartitionSpec(*stack, rows[0], columns[0])
-    return placed(
-        partial(roles.as_matrices, letters), spec, W.astype(common_dtype(W.dtype))
-    )
+    return placed(partial(roles.as_matrices, letters), spec, W.astype(_dtype(W)))
+
+
+def _dtype(W: Array) -> np.dtype:
+    """The working dtype, unless the products can widen W without a whole copy."""
+    return W.dtype if W.dtype.itemsize < 4 else common_dtype(W.dtype)
 
 
 def _fit(rank: int, W: Array, known: Any, key: Array, aim: Aim) -> Fit:

@@ -17,6 +17,7 @@ from jaxqlp._base.contraction import matmul
 from jaxqlp._base.lapack import lapack
 from jaxqlp._base.numerics import adjoint, safe_sqrt, scale_by
 from jaxqlp._base.scaling import column_norms
+from jaxqlp._base.widening import wide
 from jaxqlp._models.fitting.damping import Aim, damping_of
 from jaxqlp._models.fitting.gram import Gram
 from jaxqlp._models.fitting.objective import Objective, Whitened
@@ -39,7 +40,7 @@ def fit(W: Array, known: Any, key: Array, aim: Aim, *, rank: int) -> Fit:
 
     `known` is None, sample inputs, or a calibration's statistics.
     """
-    objective = Objective(W)
+    objective = Objective(W := wide(W))
     if known is not None:
         kind = OnStatistics if isinstance(known, dict) else OnSamples
         objective = kind(W, known, key, rank)
@@ -63,7 +64,7 @@ def projected(
     left = matmul(W, directions)
     right = adjoint(directions if duals is None else duals)
     values = column_norms(left) if values is None else values
-    importance = jnp.ones(W.shape[1], W.real.dtype)
+    importance = jnp.ones(W.shape[1], left.real.dtype)
     return Fit(*_balanced(left, right), values, importance, jnp.int32(len(right)))
 
 
