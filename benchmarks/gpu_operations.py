@@ -4,17 +4,15 @@ Run it with `make gpu-check`. A count says nothing measured about time. Each bra
 counted by its usual and by its dearest arm. A loop of unknown length counts one
 turn, or as many as `adaptive_rqlp` adds blocks or `lowrank` finds bases. Beside that
 stand the turns that such loops really take, when the accelerators' code factors a
-photograph on the CPU.
+photograph on the CPU, or a batch of its patches.
 """
 
-import mmap
+import argparse
 import os
 import re
-import tempfile
 from collections import Counter
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 from typing import Any, NamedTuple
 from unittest import mock
 
@@ -22,22 +20,31 @@ os.environ["JAX_PLATFORMS"] = "cpu"
 
 import jax
 import jax.numpy as jnp
-import jax_plugins
 import numpy as np
 from jax import lax
-from jax.experimental import topologies
 from skimage import color, data
 
 import jaxqlp
-from benchmarks.report import row, table
+from benchmarks.gpu_plans import OPERATIONS, READS, dearest, plan, usual
+from benchmarks.report import mb, row, table
 
-SIDE = 4096
 _LOOPS = {
     "adaptive": "blocks",
     "_iterate.<locals>.step": "bases",
     "cycle": "cycles",
     "round": "runs",
+    "_one_pass": "extra Cholesky passes",
+    "fill_and_measure": "measurements of the norms",
 }
+
+
+class Case(NamedTuple):
+    """A function of a key and a matrix, and the matrix that it is compiled for."""
+
+    call: Callable
+    shape: tuple[int, ...] = (4096, 4096)
+    dtype: Any = jnp.float32
+    steps: int = 1  # of a Householder loop whose length XLA does not know
 
 
 def _stream(key: Any, A: Any) -> Any:
@@ -48,111 +55,52 @@ def _gradient(key: Any, A: Any) -> Any:
     return jax.grad(lambda A: jnp.sum(jaxqlp.lowrank(key, A, 128).Q ** 3))(A)
 
 
-CALLS: dict[str, Callable] = {
-    "`lowrank`, k = 128": lambda key, A: jaxqlp.lowrank(key, A, 128),
-    "its `.svd()` too": lambda key, A: jaxqlp.lowrank(key, A, 128).svd(),
-    "its gradient": _gradient,
-    "`rqlp`, k = 120": lambda key, A: jaxqlp.rqlp(key, A, 120),
-    "`erqlp`, k = 120": lambda key, A: jaxqlp.erqlp(key, A, 120),
-    "`brqlp`, k = 120": lambda key, A: jaxqlp.brqlp(key, A, 120),
-    "`cpqr`, k = 120": lambda _, A: jaxqlp.cpqr(A, 120),
-    "`qlp`, k = 120": lambda _, A: jaxqlp.qlp(A, 120),
-    "`adaptive_rqlp`, 3%": lambda key, A: jaxqlp.adaptive_rqlp(key, A, 0.03, 128),
-    "`Stream`, k = 120": _stream,
-    "`pca`, k = 50": lambda key, A: jaxqlp.pca(key, A, 50),
-    "`eigsh`, k = 50, for one cycle": lambda key, A: jaxqlp.eigsh(key, A + A.T, 50),
-    "`svds`, k = 50, for one cycle": lambda key, A: jaxqlp.svds(key, A, 50),
-    "`interpolative`, k = 100": lambda key, A: jaxqlp.interpolative(key, A, 100),
-    "`cur`, k = 100": lambda key, A: jaxqlp.cur(key, A, 100),
-    "`compress`, rank 128": lambda key, A: jaxqlp.compress(key, A, rank=128),
+def _at(function: Callable, *arguments: Any, **options: Any) -> Callable:
+    return lambda key, A: function(key, A, *arguments, **options)
+
+
+_BATCH = (256, 100, 128)
+CASES = {
+    "`lowrank`, k = 128": Case(_at(jaxqlp.lowrank, 128)),
+    "its `.svd()` too": Case(lambda key, A: jaxqlp.lowrank(key, A, 128).svd()),
+    "its gradient": Case(_gradient),
+    "`rqlp`, k = 120": Case(_at(jaxqlp.rqlp, 120)),
+    "`erqlp`, k = 120": Case(_at(jaxqlp.erqlp, 120)),
+    "`brqlp`, k = 120": Case(_at(jaxqlp.brqlp, 120)),
+    "`cpqr`, k = 120": Case(lambda _, A: jaxqlp.cpqr(A, 120)),
+    "`qlp`, k = 120": Case(lambda _, A: jaxqlp.qlp(A, 120)),
+    "`adaptive_rqlp`, 3%": Case(_at(jaxqlp.adaptive_rqlp, 0.03, 128)),
+    "`Stream`, k = 120": Case(_stream),
+    "`pca`, k = 50": Case(_at(jaxqlp.pca, 50)),
+    "`eigsh`, k = 50, for one cycle": Case(
+        lambda key, A: jaxqlp.eigsh(key, A + A.T, 50)
+    ),
+    "`svds`, k = 50, for one cycle": Case(_at(jaxqlp.svds, 50)),
+    "`interpolative`, k = 100": Case(_at(jaxqlp.interpolative, 100)),
+    "`cur`, k = 100": Case(_at(jaxqlp.cur, 100)),
+    "`compress`, rank 128": Case(_at(jaxqlp.compress, rank=128)),
     # Both of its routes are counted, though often only one runs.
-    "`lowrank`, k = 1024": lambda key, A: jaxqlp.lowrank(key, A, 1024),
+    "`lowrank`, k = 1024": Case(_at(jaxqlp.lowrank, 1024)),
+    "`lowrank` of 256×100×128, k = 16": Case(_at(jaxqlp.lowrank, 16), _BATCH),
+    "`lowrank` of 256×100×128, k = 32": Case(_at(jaxqlp.lowrank, 32), _BATCH),
+    "`rqlp` of 256×100×128, k = 32, and `.svd()`": Case(
+        lambda key, A: jaxqlp.rqlp(key, A, 32).svd(), _BATCH
+    ),
+    "`lowrank` of 8192² in bfloat16, k = 128": Case(
+        _at(jaxqlp.lowrank, 128), (8192, 8192), jnp.bfloat16
+    ),
+    "`cpqr` of 16384², k = 16": Case(
+        lambda _, A: jaxqlp.cpqr(A, 16), (16384, 16384), steps=16
+    ),
 }
 
 
-class Cost(NamedTuple):
-    """Kernels, copies and library calls; and waits of the device for the host."""
-
-    operations: int = 0
-    reads: int = 0
-
-    @classmethod
-    def total(cls, costs: list["Cost"], times: int = 1) -> "Cost":
-        """Their sum, so many times over."""
-        return cls(*(times * sum(column) for column in zip(cls(), *costs, strict=True)))
-
-
-class Step(NamedTuple):
-    """A line of XLA's plan, with the lines indented below it."""
-
-    kind: str
-    turns: int | None
-    parts: list["Step"]
-
-    def cost(self, choose: Callable, unknown: int, in_graph: bool = False) -> Cost:
-        """With `choose` picking among arms, and `unknown` turns of a top loop."""
-        in_graph |= self.kind == "CommandBuffer"  # a CUDA graph branches by itself
-        inner = 1 if self.kind in ("While", "Conditional") else unknown
-        parts = [part.cost(choose, inner, in_graph) for part in self.parts]
-        read = Cost(0, int(not in_graph))
-        if self.kind == "Conditional":
-            return Cost.total([choose(parts), read])
-        if self.kind == "While":
-            test, body = parts
-            if self.turns and not in_graph:
-                return Cost.total([body], self.turns)
-            each = Cost.total([test, read, body], self.turns or unknown)
-            return Cost.total([each, test, read])
-        is_launch = self.kind[0].isupper() and self.kind not in (
-            "AsyncDone",
-            "Sequential",
-        )
-        return Cost.total(parts) if parts else Cost(int(is_launch))
-
-
-def _usual(arms: list[Cost]) -> Cost:
-    """A guard is seldom taken. A whole stage, such as an iteration, counts as taken."""
-    return max(arms) if max(arms).operations > 50 else min(arms)
-
-
-def _h100() -> Any:
-    """A device to compile for, from the description inside the CUDA plugin."""
-    folders = map(Path, jax_plugins.__path__)
-    (plugin, *_) = (so for folder in folders for so in folder.glob("xla_cuda*/*.so"))
-    name = b'device_description_str: "NVIDIA H100 80GB HBM3"'
-    with plugin.open("rb") as file:
-        image = mmap.mmap(file.fileno(), 0, prot=mmap.PROT_READ)
-    stop = image.find(name) + len(name)
-    text = image[image.rfind(b"gpu_device_info {", 0, stop) : stop].decode()
-    # Without the platform's name, JAX would start the TPU runtime.
-    options = {"platform": "cuda", "topology": "1x1x1", "target_config": text}
-    return topologies.get_topology_desc(**options).devices[0]
-
-
-def _plan(call: Callable, device: Any) -> Step:
-    on_device = jax.sharding.make_single_device_sharding(device)
-    key = jax.ShapeDtypeStruct((), jax.random.key(0).dtype, sharding=on_device)
-    A = jax.ShapeDtypeStruct((SIDE, SIDE), np.float32, sharding=on_device)
-    with tempfile.TemporaryDirectory() as folder:
-        options = {"xla_dump_to": folder, "xla_gpu_autotune_level": 0}
-        program = jax.jit(call).lower(key, A).compile(options).as_text()
-        listing = max(Path(folder).glob("*thunk_sequence*")).read_text()
-        notes = max(Path(folder).glob("*thunk_metadata*")).read_text()
-    counts = dict(re.findall(r'%(\S+) = .*known_trip_count":\{"n":"(\d+)', program))
-    named = re.findall(r'profile_annotation: "(.*?)"\s+thunk_id: (\d+)', notes)
-    turns = {int(i): int(counts[name]) for name, i in named if name in counts}
-
-    open_steps = [(-1, Step("plan", None, []))]
-    for line in listing.replace("No thunks.", "\n").splitlines():
-        if match := re.match(r"( *)(?:(\d+): k)?(\w+)", line):
-            indent, number, kind = match.groups()
-            # XLA misplaces a loop's "condition:" label.
-            depth = open_steps[-1][0] + 2 if kind == "condition" else len(indent)
-            open_steps = [x for x in open_steps if x[0] < depth]
-            step = Step(kind, turns.get(int(number or -1)), [])
-            open_steps[-1][1].parts.append(step)
-            open_steps.append((depth, step))
-    return open_steps[0][1]
+def _photograph(case: Case) -> np.ndarray:
+    whole = color.rgb2gray(data.retina()).astype(case.dtype)
+    if len(case.shape) == 2:
+        return whole
+    m, n = case.shape[-2:]
+    return np.stack([whole[i : i + m, i : i + n] for i in range(200, 1100, 100)])
 
 
 def _open_turns(call: Callable, A: np.ndarray) -> Counter:
@@ -164,7 +112,7 @@ def _open_turns(call: Callable, A: np.ndarray) -> Counter:
         name = getattr(getattr(body, "func", body), "__qualname__", "")
         is_householder = name == "_Steps.step"
         labels = (label for word, label in _LOOPS.items() if word in name)
-        label = next(labels, "extra Cholesky passes")
+        label = next(labels, name)
 
         def counted(state: Any) -> Any:
             jax.debug.callback(partial(seen.update, [label]))
@@ -187,23 +135,31 @@ def _open_turns(call: Callable, A: np.ndarray) -> Counter:
 
 def main() -> None:
     """Print the table."""
-    device, photograph = _h100(), np.float32(color.rgb2gray(data.retina()))
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", default="", help="a regular expression for the rows")
+    only = parser.parse_args().only
     table(
-        f"Compiled for an H100 at {SIDE}×{SIDE}, float32; nothing ran on one",
-        *("call", "operations", "host reads", "with every rare branch"),
+        "Compiled for an H100, by default at 4096² in float32; nothing ran on one",
+        *("call", "operations", "of which cuSOLVER's", "host reads"),
+        *("with every rare branch", "scratch, MB"),
         "turns of open loops on a photograph",
     )
-    for name, call in CALLS.items():
-        plan, turns = _plan(call, device), _open_turns(call, photograph)
-        blocks = turns["blocks"] or turns["bases"] or 1
-        usual, most = plan.cost(_usual, blocks), plan.cost(max, blocks)
-        seen = ", ".join(f"{label}: {count}" for label, count in turns.items())
+    for name, case in CASES.items():
+        if not re.search(only, name):
+            continue
+        steps, scratch = plan(case.call, case.shape, case.dtype)
+        turns = _open_turns(case.call, _photograph(case))
+        count = turns["blocks"] or turns["bases"] or 1
+        cost, most = (steps.cost(arm, (count, case.steps)) for arm in (usual, dearest))
+        operations, reads = cost.pop(OPERATIONS), cost.pop(READS, 0)
         row(
             name,
-            f"{usual.operations:,}",
-            usual.reads,
-            "{:,} and {}".format(*most),
-            seen or "none",
+            f"{operations:,}",
+            ", ".join(f"{n} {routine}" for routine, n in cost.items()) or "none",
+            reads,
+            f"{most[OPERATIONS]:,} and {most[READS]}",
+            mb(scratch),
+            ", ".join(f"{label}: {n}" for label, n in turns.items()) or "none",
         )
 
 
