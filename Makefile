@@ -5,7 +5,7 @@ BIN = $(VENV)/bin
 unexport PYTHONDONTWRITEBYTECODE
 PYTEST = -m pytest --numprocesses=2 --dist=worksteal $(ARGS)
 
-.PHONY: demo test test-full lint test-all test-both-modes search benchmark compare gpu-check device-check docs
+.PHONY: demo test test-full lint test-all test-both-modes search benchmark compare gpu-check device-run device-test device-check docs
 
 demo: $(VENV)/has-examples  # make demo IMAGE=holiday.jpg RANK=60
 	$(BIN)/python examples/photograph.py $(if $(IMAGE),"$(IMAGE)") $(if $(RANK),--rank $(RANK))
@@ -45,11 +45,19 @@ GPU_PYTHON ?= $(shell for p in python3.13 python3.12 $$HOME/.pyenv/versions/3.1[
 gpu-check:
 	$(MAKE) .venv-gpu/has-examples VENV=.venv-gpu PYTHON=$(or $(GPU_PYTHON),python3.13) \
 		PINS="jax==0.12.1 jax-cuda13-plugin==0.12.1 jax-cuda13-pjrt==0.12.1 nvidia-cuda-nvcc"
-	.venv-gpu/bin/python -m benchmarks.gpu_operations
+	.venv-gpu/bin/python -m benchmarks.gpu_operations $(ARGS)
+
+# These two use the present Python, and install nothing.
+device-run:  # make device-run ARGS=--cpu
+	$(PYTHON) -m benchmarks.device $(ARGS)
+
+device-test:  # make device-test DEVICE=tpu WORKERS=0
+	JAXQLP_DEVICE=$(or $(DEVICE),cuda) $(PYTHON) -m pytest -m quick \
+		--numprocesses=$(or $(WORKERS),8) --dist=worksteal $(ARGS)
 
 device-check:  # make device-check JAX="jax[cuda13]"
-	$(MAKE) benchmark VENV=.venv-device PINS='"$(or $(JAX),jax)"' \
-		ARGS="accuracy first_call shapes batches lowrank"
+	$(MAKE) .venv-device/has-benchmarks VENV=.venv-device PINS='"$(or $(JAX),jax)"'
+	$(MAKE) device-run PYTHON=.venv-device/bin/python
 
 docs: $(VENV)/has-docs  # open output/site/index.html
 	NO_MKDOCS_2_WARNING=1 $(BIN)/python -m mkdocs build

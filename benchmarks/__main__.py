@@ -7,7 +7,6 @@ from importlib.metadata import version
 from pathlib import Path
 
 from benchmarks import (
-    accuracy_on_device,
     accuracy_over_keys,
     compile_time_and_memory,
     models_at_size,
@@ -22,7 +21,6 @@ from benchmarks.matrices import in_fresh_process
 SUITES = {
     suite.__name__: suite
     for module in (
-        accuracy_on_device,
         speed_against_peers,
         speed_of_features,
         speed_of_data_analysis,

@@ -1,6 +1,7 @@
 """The timed calls. Each imports its library itself, inside its own process."""
 
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -96,21 +97,23 @@ def two_products(path: Path, ell: int) -> Task:
     return jax_task(path, lambda _, A: products(omega, A))
 
 
-def jax_rsvd(path: Path, k: int, p: int, power_iters: int) -> Task:
-    """The textbook randomized SVD, jitted."""
+def textbook_rsvd(key: Any, A: Any, k: int, p: int, power_iters: int) -> tuple:
+    """U, S and Vh by the randomized SVD, on `jnp.linalg`."""
     import jax
     import jax.numpy as jnp
 
-    @jax.jit
-    def rsvd(key: Any, A: Any) -> Any:
-        with jax.default_matmul_precision("highest"):
-            omega = jax.random.normal(key, (A.shape[-1], k + p), A.dtype)
-            V = jnp.linalg.qr(A @ omega)[0]
-            for _ in range(power_iters):
-                V = jnp.linalg.qr(A @ jnp.linalg.qr((V.mT @ A).mT)[0])[0]
-            U, S, Vh = jnp.linalg.svd(V.mT @ A, full_matrices=False)
-            return V @ U[..., :k], S[..., :k], Vh[..., :k, :]
+    with jax.default_matmul_precision("highest"):
+        omega = jax.random.normal(key, (A.shape[-1], k + p), A.dtype)
+        V = jnp.linalg.qr(A @ omega)[0]
+        for _ in range(power_iters):
+            V = jnp.linalg.qr(A @ jnp.linalg.qr((V.mT @ A).mT)[0])[0]
+        U, S, Vh = jnp.linalg.svd(V.mT @ A, full_matrices=False)
+        return V @ U[..., :k], S[..., :k], Vh[..., :k, :]
 
+
+def jax_rsvd(path: Path, k: int, p: int, power_iters: int) -> Task:
+    """The textbook randomized SVD, jitted."""
+    rsvd = transformed(partial(textbook_rsvd, k=k, p=p, power_iters=power_iters), "jit")
     return jax_task(path, rsvd, lambda f: (f[0] * f[1][..., None, :], f[2]))
 
 

@@ -23,3 +23,9 @@ def ms(seconds: float) -> str:
 def mb(size: float) -> str:
     """A number of bytes in megabytes."""
     return f"{size / 1e6:,.0f}"
+
+
+def fault(error: BaseException) -> str:
+    """An exception, short enough for a cell."""
+    text = " ".join(str(error).replace("|", "/").split())
+    return f"{type(error).__name__}: {text[:200]}"
