@@ -22,8 +22,9 @@ from jaxqlp._operands.sketches import SparseSketch
 class Products:
     """One matrix's products with blocks, at a precision, safe from underflow.
 
-    XLA flushes subnormal numbers, so a tiny A would lose terms of its sums. It is
-    treated as `gain * A`, by scaling the blocks, and `restore` undoes that.
+    A tiny A's sums would have subnormal terms, which a CPU or TPU drops and a GPU
+    rounds coarsely. It is treated as `gain * A`, by scaling the blocks, and `restore`
+    undoes that.
     """
 
     def __init__(
