@@ -14,12 +14,15 @@ from jaxqlp._algorithms.lowrank import lowrank
 from jaxqlp._algorithms.pca import pca
 from jaxqlp._algorithms.pivoted import CPQR, cpqr, qlp
 from jaxqlp._algorithms.principal_components import PrincipalComponents
+from jaxqlp._algorithms.qr import qr
 from jaxqlp._algorithms.result import QLP
 from jaxqlp._algorithms.rqlp import rqlp
 from jaxqlp._algorithms.solvers.eigsh import Eigenpairs, eigsh
 from jaxqlp._algorithms.solvers.svds import SingularTriplets, svds
 from jaxqlp._algorithms.stream import Stream
-from jaxqlp._base.public_names import publish as _publish
+from jaxqlp._algorithms.track import track
+from jaxqlp._base import public_names as _public_names
+from jaxqlp._base.map_by_shape import map_by_shape
 from jaxqlp._models.calibration.calibrate import calibrate
 from jaxqlp._models.calibration.weight_use import WeightUse
 from jaxqlp._models.fitting.compress import compress
@@ -70,15 +73,19 @@ __all__ = [
     "interpolative",
     "load",
     "lowrank",
+    "map_by_shape",
     "pca",
     "qlp",
+    "qr",
     "quantize",
     "rqlp",
     "save",
     "summary",
     "svds",
+    "track",
 ]
-_publish(import_module(__name__))
+_public_names.publish(import_module(__name__))
+_public_names.restore_old_modules(import_module(__name__))
 
 
 def __getattr__(name: str) -> ModuleType:

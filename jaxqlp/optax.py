@@ -1,11 +1,12 @@
-"""GaLore with a randomized, warm-started projector. Needs the `optax` extra.
+"""GaLore with a randomized projector, Dion and PowerSGD. Needs the `optax` extra.
 
-J. Zhao et al., "GaLore: Memory-Efficient LLM Training by Gradient Low-Rank
-Projection" (2024).
+GaLore is from J. Zhao et al., "GaLore: Memory-Efficient LLM Training by Gradient
+Low-Rank Projection" (2024).
 """
 
 import math
 from functools import partial
+from importlib import import_module
 from typing import Any, NamedTuple
 
 import jax
@@ -19,9 +20,10 @@ from jaxqlp._base.checks import check_count, check_key
 from jaxqlp._base.contraction import matmul
 from jaxqlp._base.dispatch import spec_of, varying_alike, with_automatic_axes
 from jaxqlp._base.host_memory import reads_before_returning
+from jaxqlp._base.map_by_shape import map_by_shape
 from jaxqlp._base.numerics import adjoint, scale_by
-from jaxqlp._base.serialization import register
-from jaxqlp._base.trees import flatten, group_by
+from jaxqlp._base.public_names import publish
+from jaxqlp._base.trees import flatten
 from jaxqlp._operands.dense import Adjoint, Dense
 
 try:
@@ -30,7 +32,10 @@ try:
 except ImportError as error:
     raise ImportError("jaxqlp.optax needs Optax: pip install 'optax>=0.2.9'") from error
 
-__all__ = ["GaLoreState", "galore"]
+from jaxqlp._models.optimisers.dion import DionState, dion
+from jaxqlp._models.optimisers.powersgd import PowerSGDState, powersgd
+
+__all__ = ["DionState", "GaLoreState", "PowerSGDState", "dion", "galore", "powersgd"]
 
 
 class GaLoreState(NamedTuple):
@@ -51,9 +56,6 @@ class GaLoreState(NamedTuple):
     count: Array  # type: ignore[assignment]
     base_optimizer_state: Any
     projector: Any
-
-
-register(GaLoreState, "jaxqlp.optax.GaLoreState")
 
 
 def galore(
@@ -213,16 +215,10 @@ def _refresh_if(
     due: Array, key: Array, gradients: list, projectors: list, views: tuple
 ) -> list:
     def refreshed(key: Array, gradients: list, projectors: list) -> list:
-        new = list(projectors)
-        matrices = {i: v.matrix(gradients[i]) for i, v in enumerate(views) if v}
-        # A loop over the matrices of each shape compiles the factorisation once.
-        for group in group_by(matrices, lambda i: (views[i].sides, gradients[i].dtype)):
-            stacks = (jnp.stack([x[i] for i in group]) for x in (matrices, projectors))
-            keys = jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.array(group))
-            stack = lax.map(lambda x: _leading_subspace(*x), (keys, *stacks))
-            for i, P in zip(group, stack, strict=True):
-                new[i] = P
-        return new
+        # Every leaf has a place, so that a matrix's key is that of its place.
+        pairs = zip(views, gradients, strict=True)
+        matrices = [view and view.matrix(G) for view, G in pairs]
+        return map_by_shape(_refreshed, key, projectors, matrices)
 
     def refreshed_if(due: Array, *arguments: Any) -> list:
         return lax.cond(due, refreshed, lambda *same: same[-1], *arguments)
@@ -233,8 +229,10 @@ def _refresh_if(
     return with_automatic_axes(refreshed_if, specs, due, key, gradients, projectors)
 
 
-def _leading_subspace(key: Array, gradient: Array, old: Array) -> Array:
+def _refreshed(key: Array, old: Array, gradient: Array | None) -> Array:
     """The singular vectors of the gradient's longer side, signed to match the old."""
+    if gradient is None:
+        return old
     rank = old.shape[1]
     A = Adjoint(Dense(gradient)) if len(gradient) >= gradient.shape[1] else gradient
     f = rqlp(key, A, rank, max(10, rank // 4), power_iters=1, start=old)
@@ -242,3 +240,6 @@ def _leading_subspace(key: Array, gradient: Array, old: Array) -> Array:
     # The base optimiser's momentum is in the old basis, and a flip would reverse it.
     agreement = jnp.sum(new.conj() * old.astype(new.dtype), axis=0).real
     return scale_by(new, jnp.where(agreement < 0, -1.0, 1.0)).astype(old.dtype)
+
+
+publish(import_module(__name__))

@@ -1,4 +1,4 @@
-"""`jaxqlp.pca` as a scikit-learn estimator."""
+"""Faster stand-ins for scikit-learn's `PCA` and `IncrementalPCA`."""
 
 from collections.abc import Iterator
 from numbers import Integral, Real
@@ -23,7 +23,10 @@ except ModuleNotFoundError as error:
         "jaxqlp.sklearn needs scikit-learn: pip install scikit-learn"
     ) from error
 
-__all__ = ["PCA"]
+from jaxqlp._algorithms.incremental_pca import IncrementalPCA
+
+__all__ = ["PCA", "IncrementalPCA"]
+IncrementalPCA.__module__ = __name__  # by which pickles know it
 
 _ACCEPTED = {"accept_sparse": ("csr", "csc", "coo"), "dtype": (np.float64, np.float32)}
 _CHOICES = {

@@ -65,6 +65,9 @@ class AdaptiveQLP(NamedTuple):
     error: Array
     converged: Array
 
+    def _factor_pair(self) -> tuple[Array, Array]:
+        return self.qlp._factor_pair()
+
 
 @key_first
 def adaptive_rqlp(

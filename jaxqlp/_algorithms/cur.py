@@ -30,6 +30,12 @@ class CUR(NamedTuple):
     U: Array
     rows: Array
 
+    def _factor_pair(self) -> tuple[Array, Array]:
+        raise TypeError(
+            "A CUR holds only the indices of A's columns and rows. Pass "
+            "jaxqlp.LowRank(A[:, columns] @ U, A[rows])."
+        )
+
 
 @key_first
 def cur(key: Array, A: Any, k: int, *, p: int = 16, power_iters: int = 0) -> CUR:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqlp._algorithms.result import QLP
+from jaxqlp._algorithms.result import QLP, check_factors
 from jaxqlp._base.checks import check_count, check_key, key_first
 from jaxqlp._base.contraction import matmul
 from jaxqlp._base.dispatch import run
@@ -42,15 +42,9 @@ def estimate_error(key: Array, A: Any, f: QLP, *, probes: int = 16) -> Array:
         10
     """
     key, A = check_key(key), as_operand(A)
-    if not isinstance(f, QLP):
-        raise TypeError(
-            f"f must be a QLP, not a {type(f).__name__}. For the result of "
-            "adaptive_rqlp, pass its .qlp."
-        )
-    if (shape := (*f.Q.shape[:-1], f.P.shape[-2])) != A.shape:
-        raise ValueError(f"f factors a matrix of shape {shape}, but A's is {A.shape}.")
+    check_factors("f", f, A.shape)
     probes = check_count("probes", probes, 1)
-    place: Any = {"batch_ndim": len(shape) - 2, "axes": A._axes(), "layout": ""}
+    place: Any = {"batch_ndim": len(A.shape) - 2, "axes": A._axes(), "layout": ""}
     return run(_estimate_error, (A, f), (key,), probes=probes, **place)
 
 

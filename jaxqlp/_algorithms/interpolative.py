@@ -27,6 +27,12 @@ class Interpolative(NamedTuple):
     columns: Array
     X: Array
 
+    def _factor_pair(self) -> tuple[Array, Array]:
+        raise TypeError(
+            "An Interpolative holds only the indices of A's columns. Pass "
+            "jaxqlp.LowRank(A[:, columns], X)."
+        )
+
 
 @key_first
 def interpolative(

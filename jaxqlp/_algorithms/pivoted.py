@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxqlp._algorithms.result import FACTOR_LAYOUT, QLP
 from jaxqlp._base.checks import check_rank, check_tolerance
+from jaxqlp._base.dispatch import Axes, run
 from jaxqlp._base.host_memory import snapshot
 from jaxqlp._base.numerics import indices
 from jaxqlp._kernels.qlp import pivoted_qlp
@@ -49,6 +50,15 @@ class CPQR(NamedTuple):
         """
         diagonal = snapshot(self.R.diagonal(axis1=-2, axis2=-1))
         return jnp.sum(diagonal != 0, axis=-1, dtype=jnp.int32)
+
+    def _factor_pair(self) -> tuple[Array, Array]:
+        axes, ndim = Axes.of(self.Q), self.perm.ndim - 1
+        R = run(_unpivoted, self[1:], batch_ndim=ndim, axes=axes, layout="..")
+        return self.Q, R
+
+
+def _unpivoted(R: Array, perm: Array) -> Array:
+    return R[:, jnp.argsort(perm)]
 
 
 def cpqr(A: ArrayLike, k: int | None = None, *, rtol: ArrayLike | None = None) -> CPQR:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -86,6 +87,12 @@ class PrincipalComponents(NamedTuple):
         axes = Axes.of(Z)._replace(n=Axes.of(self.components).n)
         return _apply(_inverse_transform, Z, Z.shape, axes, self, layout="mn")
 
+    def _factor_pair(self) -> tuple[Array, Array]:
+        """Those of `inverse_transform(scores)`, whose mean takes one more column."""
+        axes = Axes.of(self.scores)._replace(n=Axes.of(self.components).n)
+        shape, layout = self.scores.shape, ("m.", ".n")
+        return _apply(_with_mean, self.scores, shape, axes, self, layout)
+
 
 class _Model(NamedTuple):
     """The fields that the maps read."""
@@ -108,14 +115,21 @@ def _inverse_transform(scores: Array, model: _Model) -> Array:
     return scale_by(matmul(Z, V), model.scale[None]) + remainder[None] + mean[None]
 
 
+def _with_mean(scores: Array, model: _Model) -> tuple[Array, Array]:
+    rows = scale_by(model.components, model.scale[None])
+    mean = (model.origin.mean + model.origin.remainder).astype(rows.dtype)
+    left = jnp.pad(scores, [(0, 0), (0, 1)], constant_values=1)
+    return left, jnp.vstack([rows, mean[None]])
+
+
 def _apply(
     core: Callable,
     data: Any,
     shape: tuple[int, ...],
     axes: Axes,
     result: PrincipalComponents,
-    layout: str = "m.",
-) -> Array:
+    layout: Any = "m.",
+) -> Any:
     """Run `core(data, model)` on each table. A single model serves a whole batch."""
     origin = Origin(result.mean, result.mean_remainder)
     model = _Model(result.components, origin, result.scale)

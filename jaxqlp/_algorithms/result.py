@@ -1,5 +1,7 @@
 """The `QLP` result and what can be done with it."""
 
+import operator
+import warnings
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -7,10 +9,15 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxqlp._algorithms import result_methods
-from jaxqlp._base.checks import check_choice, check_count, check_tolerance
+from jaxqlp._base.checks import (
+    check_choice,
+    check_count,
+    check_start_row,
+    check_tolerance,
+)
 from jaxqlp._base.dispatch import Axes, run
 from jaxqlp._base.host_memory import on_device
-from jaxqlp._operands.host_arrays import as_array, common_dtype
+from jaxqlp._operands.host_arrays import as_array, as_matrix, common_dtype
 
 
 class QLP(NamedTuple):
@@ -54,12 +61,65 @@ class QLP(NamedTuple):
 
     def __matmul__(self, x: ArrayLike) -> Array:
         """Return Q L Pᴴ x, with the shapes of `jnp.matmul`, never forming Q L Pᴴ."""
+        if getattr(x, "_has_arithmetic", False):
+            return NotImplemented
         return result_methods.multiply(self, _conformed("x", x, self, "P", axis=-2))
 
     def __rmatmul__(self, x: ArrayLike) -> Array:
         """Return x Q L Pᴴ, with the shapes of `jnp.matmul`, never forming Q L Pᴴ."""
         x = _conformed("x", x, self, "Q", axis=-1)
         return result_methods.multiply_on_left(self, x)
+
+    def __add__(self, other: Any) -> Any:
+        if not isinstance(other, tuple):
+            return NotImplemented
+        if isinstance(other, QLP):
+            _warn_of_tuple("f + g", "LowRank.of(f) + g")
+        return (*self, *other)
+
+    def __mul__(self, count: Any) -> Any:
+        return _repeated(self, count)
+
+    def __rmul__(self, count: Any) -> Any:
+        return _repeated(self, count)
+
+    def _factor_pair(self) -> tuple[Array, Array]:
+        return self.factors("left")
+
+    def add_rows(
+        self, block: ArrayLike, start: ArrayLike, *, decay: ArrayLike = 1.0
+    ) -> "QLP":
+        """Return the best approximation, of this rank, of decay · self plus some rows.
+
+        The result has this one's shapes and dtype, and so can be the carry of a `scan`.
+
+        Args:
+            block: (..., h, n), which is added to rows start to start + h − 1.
+            start: an integer. If it is traced and the block does not fit, L is NaN.
+            decay: a real scalar, zero or positive. It may be traced.
+
+        Example:
+            >>> f = jaxqlp.qlp(jnp.zeros((3, 4)), 2)
+            >>> f = f.add_rows(jnp.ones((1, 4)), 0).add_rows(jnp.eye(1, 4), 2, decay=3)
+            >>> abs(f.reconstruct())[:, :2].round(4).tolist()
+            [[3.0, 3.0], [0.0, 0.0], [1.0, 0.0]]
+        """
+        block, start = as_matrix("block", block), check_start_row(start)
+        (*batch, m, n), h = _shape(self), block.shape[-2]
+        if (
+            block.shape != (*batch, h, n)
+            or h + (start if type(start) is int else 0) > m
+        ):
+            raise ValueError(
+                f"A block of shape {block.shape} at start={start} does not fit factors "
+                f"of shape {_shape(self)}; it needs their batch, {n} columns and "
+                f"start + h <= {m}."
+            )
+        if jnp.iscomplexobj(block) and not jnp.iscomplexobj(self.L):
+            raise TypeError(f"block is {block.dtype}, but the factors are real.")
+        shared = start, check_tolerance("decay", decay, common_dtype(self.L.dtype))
+        core, own = result_methods.add_rows, (block,)
+        return QLP(*_call(core, self, shared, own, layout=FACTOR_LAYOUT))
 
     def truncate(self, k: int) -> "QLP":
         """Return the best rank-k approximation of the product, with k ≤ r columns.
@@ -138,16 +198,54 @@ QLP.__array_ufunc__ = None  # type: ignore[attr-defined]
 FACTOR_LAYOUT = ("m.", "..", "n.")
 
 
-def _call(core: Any, f: QLP, shared: tuple = (), **keywords: Any) -> Any:
+def check_factors(name: str, f: Any, shape: tuple[int, ...]) -> None:
+    """Require a `QLP` of a matrix of A's shape."""
+    if not isinstance(f, QLP):
+        raise TypeError(
+            f"{name} must be a QLP, not a {type(f).__name__}. For the result of "
+            "adaptive_rqlp, pass its .qlp."
+        )
+    if _shape(f) != shape:
+        raise ValueError(
+            f"{name} factors a matrix of shape {_shape(f)}, but A's is {shape}."
+        )
+
+
+def _shape(f: QLP) -> tuple[int, ...]:
+    return (*f.Q.shape[:-1], f.P.shape[-2])
+
+
+def _repeated(f: QLP, count: Any) -> tuple:
+    try:
+        count = operator.index(count)
+    except TypeError:
+        raise TypeError(
+            "A QLP is a tuple. To scale its matrix, use c * jaxqlp.LowRank.of(f)."
+        ) from None
+    _warn_of_tuple(f"{count} * f", f"{count} * LowRank.of(f)", depth=4)
+    return tuple(f) * count
+
+
+def _warn_of_tuple(written: str, meant: str, depth: int = 3) -> None:
+    warnings.warn(
+        f"A QLP is a tuple, so `{written}` is a longer tuple. For the matrix, write "
+        f"`{meant}`.",
+        stacklevel=depth,
+    )
+
+
+def _call(
+    core: Any, f: QLP, shared: tuple = (), own: tuple = (), **keywords: Any
+) -> Any:
     axes = Axes.of(f.Q)._replace(n=Axes.of(f.P).m)
-    return run(core, tuple(f), shared, batch_ndim=f.L.ndim - 2, axes=axes, **keywords)
+    return run(core, (*f, *own), shared, batch_ndim=f.L.ndim - 2, axes=axes, **keywords)
 
 
 def _conformed(name: str, x: Any, f: QLP, side: str, axis: int) -> Array:
     """Return x as an array whose contracted axis matches one side of f."""
     x, size = as_array(name, x), getattr(f, side).shape[-2]
     if x.ndim == 0 or x.shape[axis if x.ndim > 1 else 0] != size:
-        shape = (*f.Q.shape[:-1], f.P.shape[-2])
+        shape = _shape(f)
         wanted = f"(..., {size}, j)" if axis == -2 else f"(..., j, {size})"
         raise ValueError(
             f"{name} has shape {x.shape}, but a factorisation of shape {shape} needs "

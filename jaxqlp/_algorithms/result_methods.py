@@ -16,6 +16,7 @@ from jaxqlp._kernels.svd import (
     square_root,
     svd_no_grad,
 )
+from jaxqlp._kernels.truncation import with_rows
 from jaxqlp._operands.host_arrays import common_dtype
 
 
@@ -39,6 +40,15 @@ def multiply_on_left(f: Factors, x: Array) -> Array:
 
 def truncate(Q: Array, L: Array, P: Array, *, k: int) -> Factors:
     return best_rank_k(Q, *_with_orthonormal_p(L, P), k)
+
+
+def add_rows(
+    Q: Array, L: Array, P: Array, block: Array, start: Array, decay: Array
+) -> Factors:
+    dtype, fits = common_dtype(L.dtype), (start >= 0) & (start <= len(Q) - len(block))
+    Q, L, P, block = (X.astype(dtype) for X in (Q, L, P, block))
+    Q, L, P = with_rows((Q, L, P), block, start.astype(jnp.int32), decay)
+    return Q, jnp.where(fits, L, jnp.nan), P
 
 
 def svd(Q: Array, L: Array, P: Array) -> Factors:

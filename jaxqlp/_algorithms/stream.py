@@ -17,9 +17,9 @@ from jax.typing import ArrayLike
 from jaxqlp._algorithms.range_finder import gaussian_sketch
 from jaxqlp._algorithms.result import FACTOR_LAYOUT, QLP
 from jaxqlp._base.checks import (
-    check_count,
     check_key,
     check_sides,
+    check_start_row,
     key_first,
     sketch_width,
 )
@@ -87,11 +87,7 @@ class Stream(NamedTuple):
             3.0
         """
         piece, (m, n) = _as_piece("block", block, self), (len(self.Y), len(self.Z))
-        h = piece.shape[0]
-        if not isinstance(start, jax.core.Tracer):
-            start = check_count("start", start, 0)
-        elif start.shape or not jnp.issubdtype(start.dtype, np.integer):
-            raise TypeError(f"start must be an integer scalar, not {start}.")
+        h, start = piece.shape[0], check_start_row(start)
         if piece.shape != (h, n) or h + (start if isinstance(start, int) else 0) > m:
             raise ValueError(
                 f"A block of shape {piece.shape} at start={start} does not fit a "

@@ -96,6 +96,15 @@ def check_count(name: str, value: Any, minimum: int) -> int:
     return count
 
 
+def check_start_row(start: Any) -> Any:
+    """Return the index of a first row: an int, or a traced integer scalar."""
+    if not isinstance(start, jax.core.Tracer):
+        return check_count("start", start, 0)
+    if start.shape or not jnp.issubdtype(start.dtype, np.integer):
+        raise TypeError(f"start must be an integer scalar, not {start}.")
+    return start
+
+
 def check_sides(shape: Any) -> tuple[int, int]:
     """Return (m, n)."""
     if not hasattr(shape, "__len__") or len(shape) != 2:

@@ -32,6 +32,13 @@ class Axes(NamedTuple):
         *batch, m, n = spec_of(X)
         return cls(tuple(batch), m, n)
 
+    def specs(self, layout: Any) -> Any:
+        """The partition spec for each string of a layout, as `run` describes it."""
+        split = {"m": self.m, "n": self.n, ".": None}
+        return jax.tree.map(
+            lambda letters: PartitionSpec(*self.batch, *map(split.get, letters)), layout
+        )
+
 
 def run(
     core: Callable[..., Any],
@@ -79,15 +86,15 @@ def _compiled(
         return core(*batched, *shared, **dict(options))
 
     batched, shared = varying_alike(batched, shared)
+    mapped, specs = over_batch(call, batch_ndim), axes.specs(layout)
+    return with_automatic_axes(mapped, specs, batched, shared, mesh=axes.mesh)
+
+
+def over_batch(call: Callable[..., Any], batch_ndim: int) -> Callable[..., Any]:
+    """`call(batched, shared)`, mapped over the leading axes of the first."""
     for _ in range(batch_ndim):
         call = jax.vmap(call, in_axes=(0, None))
-
-    def spec(letters: str) -> PartitionSpec:
-        split = {"m": axes.m, "n": axes.n, ".": None}
-        return PartitionSpec(*axes.batch, *map(split.get, letters))
-
-    specs = jax.tree.map(spec, layout)
-    return with_automatic_axes(call, specs, batched, shared, mesh=axes.mesh)
+    return call
 
 
 def with_automatic_axes(

@@ -16,12 +16,16 @@ _OLD_MODULES = {
 
 
 def publish(package: ModuleType) -> None:
-    """Have the exports stored under the package's name, and old pickles find them."""
+    """Have the exports stored under the name of their public module."""
     for name in package.__all__:
         if not isinstance(export := getattr(package, name), ModuleType):
             export.__module__ = package.__name__
         if isinstance(export, type):
             register(export, f"{package.__name__}.{name}")
+
+
+def restore_old_modules(package: ModuleType) -> None:
+    """Let old pickles find their classes."""
     for old, name in _OLD_MODULES.items():
         module = ModuleType(f"{package.__name__}.{old}")
         setattr(module, name, getattr(package, name))

@@ -27,6 +27,7 @@ from jaxqlp._base.numerics import (
 from jaxqlp._base.serialization import register
 from jaxqlp._operands.conversion import (
     as_operand,
+    formed,
     host_entries,
     unrounded_operand,
     with_entries,
@@ -57,7 +58,8 @@ def centered(A: Any) -> Operand:
         >>> abs(f.P.T).round(3).tolist()  # the first principal axis
         [[1.0, 0.0]]
     """
-    return snapshot(as_centered("A", A))
+    # The result may be stored, and so is made only of the kinds that are formats.
+    return snapshot(as_centered("A", formed("A", A)))
 
 
 def as_centered(name: str, A: Any, weights: Any = None) -> "Centered":

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxqlp._operands.array_likes import computed, read_array
 from jaxqlp._operands.dense import Dense
+from jaxqlp._operands.factor_pair import FactorPair, has_factors
 from jaxqlp._operands.host_arrays import check_matrix_shape, narrowed
 from jaxqlp._operands.interface import Operand
 from jaxqlp._operands.scipy_operator import as_host_operator, is_linear_operator
@@ -24,9 +25,14 @@ def as_operand(A: Any, name: str = "A") -> Operand:
     return with_entries(operand, narrowed(name, entries))
 
 
+def formed(name: str, A: Any) -> Any:
+    """A itself, or the product of its factors if it has them."""
+    return FactorPair.of(name, A).formed().array if has_factors(A) else A
+
+
 def as_dense(A: Any, caller: str) -> Dense:
     """Wrap the input of a function that reads A's entries."""
-    operand = as_operand(A)
+    operand = as_operand(formed("A", A))
     if not isinstance(operand, Dense):
         raise TypeError(
             f"{caller} needs the entries of a dense A, but A is a {type(A).__name__}. "
@@ -37,6 +43,8 @@ def as_dense(A: Any, caller: str) -> Dense:
 
 def read_matrix(name: str, A: Any) -> Any:
     """A as an array, a sparse matrix or an operator, of any shape and precision."""
+    if has_factors(A):
+        return FactorPair.of(name, A)
     if not isinstance(A, jax.Array):
         A = without_torch(name, computed(A))
         if isinstance(A, Operand) or is_sparse(A) or is_linear_operator(A):

@@ -44,6 +44,8 @@ EXPORTABLE = {
         {"inputs": {"gram": X[0]}}, X[1], (3, 3), (0,), (1,), (0,)
     ),
     "GaLoreState": filled(jaxqlp.optax.GaLoreState),
+    "DionState": filled(jaxqlp.optax.DionState),
+    "PowerSGDState": filled(jaxqlp.optax.PowerSGDState),
     "centered": jaxqlp.centered(X[0]),
     "centered sparse": jaxqlp.centered(scipy.sparse.csr_array(normal((3, 3)))),
 }

@@ -58,6 +58,15 @@ def galore(key, A, t):
         return optimiser.update(A, optimiser.init(A), A)[0]
 
 
+def stepped(make):
+    def call(key, A, t):
+        optimiser, params = make(key, t), [A, A, A.T, t * jnp.ones(3, A.dtype)]
+        with jax.numpy_dtype_promotion("standard"):
+            return optimiser.update(params, optimiser.init(params), params)[0]
+
+    return call
+
+
 def small_model(key, A, t):
     W = jaxqlp.LowRank(first_columns(A), first_columns(A.T).T)
     apply = jaxqlp.factored(lambda W, x: jnp.tanh(jnp.einsum("bm,mn->bn", x, W)))
@@ -73,6 +82,11 @@ def adapted(key, A, t):
     small = jaxqlp.compress(key, A, rank=K, base=t * A)
     trainable, with_bases = jaxqlp.freeze_bases(small)
     return jaxqlp.decompress(with_bases(trainable))
+
+
+def summed(key, A, t):
+    a = t * jaxqlp.LowRank.of(factors(A)) - factors(A)
+    return (a @ (a.T @ a)).truncate(2), jaxqlp.rqlp(key, a, 2)
 
 
 def solved(key, A, t):
@@ -91,6 +105,12 @@ CALLS = {
     "cpqr": lambda key, A, t: jaxqlp.cpqr(A, K, rtol=t),
     "QLP": lambda key, A, t: (f := factors(A)).truncate(2).svd() + f.factors(),
     "QLP.solve": solved,
+    "QLP.add_rows": lambda key, A, t: factors(A).add_rows(
+        first_columns(A.T).T, (0 * t).astype("int32"), decay=t
+    ),
+    "qr": lambda key, A, t: (jaxqlp.qr(A), jaxqlp.qr(first_columns(A).T)),
+    "track": lambda key, A, t: jaxqlp.track(key, A, factors(A)),
+    "LowRank": summed,
     "estimate_error": lambda key, A, t: jaxqlp.estimate_error(key, A, factors(A)),
     "Stream": streamed,
     "centered": lambda key, A, t: [
@@ -119,6 +139,14 @@ CALLS = {
     "quantize": rounded,
     "freeze_bases": adapted,
     "galore": galore,
+    "dion": stepped(lambda key, t: jaxqlp.optax.dion(0.1, key, K, mu=t)),
+    "powersgd": stepped(lambda key, t: jaxqlp.optax.powersgd(key, K)),
+    "map_by_shape": lambda key, A, t: jaxqlp.map_by_shape(
+        lambda key, A, t: t * A * jax.random.normal(key, (), A.dtype),
+        key,
+        [A] * 3,
+        [t] * 3,
+    ),
 }
 
 

@@ -9,12 +9,13 @@ from jax.typing import ArrayLike
 from jaxqlp._algorithms.problem import check_start
 from jaxqlp._algorithms.solvers.error_bounds import error_bounds
 from jaxqlp._algorithms.solvers.problems import Hermitian
-from jaxqlp._algorithms.solvers.spectrum import product, split_diagonal
+from jaxqlp._algorithms.solvers.spectrum import product, scaled, split_diagonal
 from jaxqlp._algorithms.solvers.stopping import Stopping
 from jaxqlp._algorithms.solvers.subspace import leading_subspace
 from jaxqlp._base.checks import check_choice, check_key, check_rank, key_first
 from jaxqlp._base.contraction import matmul
 from jaxqlp._base.dispatch import Axes, run
+from jaxqlp._base.host_memory import on_device
 from jaxqlp._base.numerics import adjoint
 from jaxqlp._kernels.eigh import diagonalised
 from jaxqlp._kernels.svd import peak_phases
@@ -61,6 +62,12 @@ class Eigenpairs(NamedTuple):
         parts, axes = (self.vectors, self.values, self.coupling), Axes.of(self.vectors)
         ndim = self.values.ndim - 1
         return run(_product, parts, batch_ndim=ndim, axes=axes, layout="m.")
+
+    def _factor_pair(self) -> tuple[Array, Array]:
+        parts, axes = (self.vectors, self.values, self.coupling), Axes.of(self.vectors)
+        ndim = self.values.ndim - 1
+        left = run(scaled, parts, batch_ndim=ndim, axes=axes, layout="m.")
+        return left, adjoint(on_device(self.vectors))
 
     def error_bounds(self, A: Any) -> Array:
         """How far each value can be from an eigenvalue of A, in A's own units.

@@ -15,4 +15,9 @@ def split_diagonal(T: Array, phases: Array) -> tuple[Array, Array]:
 
 def product(U: Array, values: Array, coupling: Array, Vh: Array) -> Array:
     """U T Vᴴ."""
-    return matmul(U, coupling + jnp.diag(values).astype(coupling.dtype), Vh)
+    return matmul(scaled(U, values, coupling), Vh)
+
+
+def scaled(U: Array, values: Array, coupling: Array) -> Array:
+    """U T."""
+    return matmul(U, coupling + jnp.diag(values).astype(coupling.dtype))

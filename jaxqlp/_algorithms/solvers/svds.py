@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 from jaxqlp._algorithms.problem import check_start
 from jaxqlp._algorithms.solvers.error_bounds import error_bounds
 from jaxqlp._algorithms.solvers.problems import Singular
-from jaxqlp._algorithms.solvers.spectrum import product, split_diagonal
+from jaxqlp._algorithms.solvers.spectrum import product, scaled, split_diagonal
 from jaxqlp._algorithms.solvers.stopping import Stopping
 from jaxqlp._algorithms.solvers.subspace import leading_subspace
 from jaxqlp._base.checks import check_key, check_rank, key_first
@@ -62,6 +62,11 @@ class SingularTriplets(NamedTuple):
         parts, ndim = (self.U, self.S, self.coupling, self.Vh), self.S.ndim - 1
         axes = Axes.of(self.U)._replace(n=Axes.of(self.Vh).n)
         return run(product, parts, batch_ndim=ndim, axes=axes, layout="mn")
+
+    def _factor_pair(self) -> tuple[Array, Array]:
+        parts, ndim = (self.U, self.S, self.coupling), self.S.ndim - 1
+        left = run(scaled, parts, batch_ndim=ndim, axes=Axes.of(self.U), layout="m.")
+        return left, self.Vh
 
     def error_bounds(self, A: Any) -> Array:
         """How far each value can be from a singular value of A, in A's own units.

@@ -12,11 +12,15 @@ import numpy as np
 from jax import Array
 from jax.sharding import PartitionSpec
 
+from jaxqlp._algorithms import arithmetic
+from jaxqlp._algorithms.result import QLP
 from jaxqlp._base.contraction import matmul
 from jaxqlp._base.dispatch import spec_of
+from jaxqlp._base.host_memory import on_device
 from jaxqlp._models.parameters.placement import placed
 from jaxqlp._models.tracing.products import dtype_between
 from jaxqlp._models.weights.schema import Part, Schema, part_shapes, stacks_broadcast
+from jaxqlp._operands.factor_pair import FactorPair, broadcast_batch, has_factors
 from jaxqlp._operands.host_arrays import common_dtype
 
 
@@ -27,6 +31,10 @@ class LowRank:
 
     `x @ W`, `W @ x`, `W.T` and `W[rows]` work without forming the matrix. Products
     use the precision that a plain `@` would.
+
+    `a + b`, `a - b`, `-a`, `c * a`, `a / c` and `a @ b` are exact, and each gives a
+    `LowRank`. The other matrix may be a `QLP` or another result, and c is a scalar, or
+    (..., 1, 1) for a batch. A sum's rank is the sum of the ranks, until `truncate`.
 
     Attributes:
         left: (..., m, r).
@@ -43,6 +51,26 @@ class LowRank:
 
     _schema: ClassVar[Schema] = {"left": Part(), "right": Part()}
     __array_ufunc__ = None  # makes `numpy_array @ W` call __rmatmul__
+    _has_arithmetic: ClassVar[bool] = True  # and this does so for a `QLP`
+
+    @classmethod
+    def of(cls, f: Any) -> "LowRank":
+        """The matrix that a result stands for, such as a `QLP` or `Eigenpairs`.
+
+        The left factor takes the singular values. For factors of equal size, as
+        training prefers, use `LowRank(*f.factors())`.
+
+        Example:
+            >>> a = jaxqlp.LowRank.of(jaxqlp.qlp(jnp.ones((6, 4)), 1))
+            >>> (a + 2 * a).rank, (a + 2 * a).reconstruct()[0].round(4).tolist()
+            (2, [3.0, 3.0, 3.0, 3.0])
+        """
+        if not has_factors(f):
+            raise TypeError(
+                f"f must be the result of a factorisation, not a {type(f).__name__}. "
+                "To factor a matrix, call jaxqlp.lowrank first."
+            )
+        return cls(*on_device(f._factor_pair()))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -103,12 +131,72 @@ class LowRank:
         dtype = jax.dtypes.canonicalize_dtype(self.dtype)  # NumPy's may be too wide
         return placed(matmul, spec, wide.left, wide.right).astype(dtype)
 
-    def __matmul__(self, x: Any) -> Array:
+    def truncate(self, k: int) -> QLP:
+        """Return the best rank-k approximation, for any factors, with k ≤ r.
+
+        Example:
+            >>> a = jaxqlp.LowRank(jnp.ones((9, 1)), jnp.ones((1, 4)))
+            >>> (a + a + a).truncate(1).l_values.round(4).tolist()
+            [18.0]
+        """
+        return arithmetic.truncate(FactorPair.of("This LowRank", self), k)
+
+    def _factor_pair(self) -> tuple[Array, Array]:
+        return self.left, self.right
+
+    def _plus(self, other: Any, sign: int) -> "LowRank":
+        if isinstance(other, int) and other == 0:  # where `sum` starts
+            return self
+        if not has_factors(other):
+            raise TypeError(
+                f"The sum of a LowRank and a {type(other).__name__} need not have low "
+                "rank. Call .reconstruct() first, or factor the other term."
+            )
+        return LowRank(*arithmetic.add(self._factor_pair(), other._factor_pair(), sign))
+
+    def __add__(self, other: Any) -> "LowRank":
+        return self._plus(other, 1)
+
+    __radd__ = __add__
+
+    def __sub__(self, other: Any) -> "LowRank":
+        return self._plus(other, -1)
+
+    def __rsub__(self, other: Any) -> "LowRank":
+        return (-self)._plus(other, 1)
+
+    def __neg__(self) -> "LowRank":
+        return self * -1
+
+    def __mul__(self, c: Any) -> "LowRank":
+        return self._scaled(jnp.multiply, c)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, c: Any) -> "LowRank":
+        return self._scaled(jnp.divide, c)
+
+    def _scaled(self, operation: Any, c: Any) -> "LowRank":
+        if has_factors(c) or np.shape(c)[-2:] not in ((), (1, 1)):
+            raise TypeError(
+                "A LowRank can be scaled only by a scalar, or by one of shape "
+                "(..., 1, 1) for each matrix. Use @ for a product of matrices."
+            )
+        left, right, c = on_device((self.left, self.right, c))
+        left = operation(left, c)
+        batch = jnp.broadcast_shapes(left.shape[:-2], right.shape[:-2])
+        return LowRank(left, broadcast_batch(right.astype(left.dtype), batch))
+
+    def __matmul__(self, x: Any) -> Any:
+        if has_factors(x):
+            return LowRank(*arithmetic.multiply(self._factor_pair(), x._factor_pair()))
         if x.ndim == 1:
             return (self @ x[:, None])[..., 0]
         return through_factors(x.mT, self.right.mT, self.left.mT).mT
 
-    def __rmatmul__(self, x: Any) -> Array:
+    def __rmatmul__(self, x: Any) -> Any:
+        if has_factors(x):
+            return LowRank.of(x) @ self
         if x.ndim == 1:
             return (x[None, :] @ self)[..., 0, :]
         return through_factors(x, self.left, self.right)

@@ -1,0 +1,90 @@
+"""Sums, multiples and products of pairs of factors. None forms an m×n matrix."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqlp._algorithms.result import FACTOR_LAYOUT, QLP
+from jaxqlp._base.checks import check_rank
+from jaxqlp._base.contraction import matmul
+from jaxqlp._base.dispatch import Axes, run
+from jaxqlp._base.numerics import adjoint
+from jaxqlp._kernels.qr import Factors
+from jaxqlp._kernels.truncation import truncated_product
+from jaxqlp._operands.factor_pair import FactorPair, broadcast_batch
+from jaxqlp._operands.host_arrays import common_dtype
+
+Pair = tuple[Array, Array]
+PAIR_LAYOUT = ("m.", ".n")
+
+
+def add(a: Pair, b: Pair, sign: int) -> Pair:
+    """The factors of a ± b, side by side."""
+    if _sides(a) != _sides(b):
+        raise ValueError(
+            f"Matrices of shapes {_sides(a)} and {_sides(b)} cannot be added or "
+            "subtracted."
+        )
+    return _combined(_add, a, b, sign=sign)
+
+
+def multiply(a: Pair, b: Pair) -> Pair:
+    """The factors of a b, with the smaller of the two ranks."""
+    if _sides(a)[1] != _sides(b)[0]:
+        raise ValueError(
+            f"Matrices of shapes {_sides(a)} and {_sides(b)} cannot be multiplied."
+        )
+    return _combined(_multiply, a, b)
+
+
+def truncate(A: FactorPair, k: int) -> QLP:
+    """The best rank-k approximation."""
+    k, rank = check_rank("k", k, A.shape[-2:]), A.left.shape[-1]
+    if k > rank:
+        raise ValueError(f"k={k} exceeds the factors' rank; choose k <= {rank}.")
+    return QLP(*A._run(_truncate, (), (), layout=FACTOR_LAYOUT, k=k))
+
+
+def _sides(pair: Pair) -> tuple[int, int]:
+    return pair[0].shape[-2], pair[1].shape[-1]
+
+
+def _combined(core: Any, a: Pair, b: Pair, **options: Any) -> Pair:
+    batches = [X.shape[:-2] for X in (*a, *b)]
+    try:
+        batch = jnp.broadcast_shapes(*batches)
+    except ValueError:
+        raise ValueError(
+            f"Batches of shapes {batches[0]} and {batches[2]} do not broadcast."
+        ) from None
+    arrays = tuple(broadcast_batch(X, batch) for X in (*a, *b))
+    mine, theirs = Axes.of(arrays[0]), Axes.of(arrays[2])
+    m, n = mine.m, Axes.of(arrays[3]).n
+    axes = Axes(mine.batch if any(mine.batch) else theirs.batch, m, n)
+    place: Any = {"batch_ndim": len(batch), "axes": axes, "layout": PAIR_LAYOUT}
+    return run(core, arrays, **place, **options)
+
+
+def _dtype(arrays: tuple) -> np.dtype:
+    """The factors' own dtype if they share one, and else one that holds them all."""
+    first, *others = dtypes = {X.dtype for X in arrays}
+    return common_dtype(*dtypes) if others else first
+
+
+def _add(*arrays: Array, sign: int) -> Pair:
+    A, B, C, D = (X.astype(_dtype(arrays)) for X in arrays)
+    return jnp.hstack([A, C if sign > 0 else -C]), jnp.vstack([B, D])
+
+
+def _multiply(*arrays: Array) -> Pair:
+    A, B, C, D = (X.astype(common_dtype(_dtype(arrays))) for X in arrays)
+    core = matmul(B, C)
+    pair = (A, matmul(core, D)) if len(B) < len(D) else (matmul(A, core), D)
+    return pair[0].astype(_dtype(arrays)), pair[1].astype(_dtype(arrays))
+
+
+def _truncate(A: FactorPair, k: int) -> Factors:
+    left, right = A.in_dtype(A.dtype)
+    return truncated_product(left, None, adjoint(right), k)

@@ -1,0 +1,1 @@
+"""Optax transformations that take one power iteration on each matrix at each step."""
