@@ -14,6 +14,7 @@ from benchmarks import (
     speed_of_data_analysis,
     speed_of_features,
     speed_of_solvers,
+    speed_of_steps,
 )
 from benchmarks.harness import Harness
 from benchmarks.matrices import in_fresh_process
@@ -25,6 +26,7 @@ SUITES = {
         speed_of_features,
         speed_of_data_analysis,
         speed_of_solvers,
+        speed_of_steps,
         compile_time_and_memory,
         models_at_size,
         accuracy_over_keys,

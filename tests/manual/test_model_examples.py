@@ -139,3 +139,32 @@ def test_compress_gpt2_corrects_rounding(run, tmp_path):
     assert 0.5 < both[1] / original[1] < 2
     with pytest.raises(SystemExit):
         run("compress_gpt2", ".", *options, "--group", -1)
+
+
+def test_kv_cache(run, tmp_path):
+    words = list("abcdefgh")
+    write_tiny_gpt2(tmp_path, words)
+    ids = np.random.default_rng(0).integers(8, size=9)
+    Path("text").write_text(" ".join(words[i] for i in ids))
+    sizes = "--tokens", 8, "--chunk", 2
+    text = run("kv_cache", ".", "--text", "text", *sizes, "--ranks", 1, 8)
+    model, params, _ = importlib.import_module("gpt2").load(".")
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        scores = jax.nn.log_softmax(model.apply(params, ids[None, :-1])[0])
+    whole = np.exp(-np.mean(np.asarray(scores)[np.arange(8), ids[1:]]))
+    for name in ("32 bits", "rank 8"):
+        assert numbers(text, name)[1] == pytest.approx(whole, abs=0.01)
+    assert numbers(text, "rank 1")[1] != pytest.approx(whole, abs=0.01)
+    with pytest.raises(SystemExit):
+        run("kv_cache", ".", "--text", "text", *sizes, "--ranks", 9)
+
+
+def test_optimisers(run):
+    text = run("optimisers", "--steps", 20, "--layers", 1, "--rank", 8)
+    rows = {name: numbers(text, name) for name in ("AdamW", "Muon", "Dion", "PowerSGD")}
+    assert all(loss < 4 for loss, _, _ in rows.values())
+    saved = (
+        4 * (12 * 64**2 - 8 * 16 * 64) / 1e3
+    )  # the blocks' matrices, less their factors
+    assert rows["AdamW"][2] - rows["PowerSGD"][2] == pytest.approx(saved, abs=1)
+    assert rows["Dion"][1] < rows["AdamW"][1]
