@@ -45,6 +45,16 @@ class IncrementalPCA(decomposition.IncrementalPCA):
     var_: np.ndarray
     singular_values_: np.ndarray
 
+    def __init__(
+        self,
+        n_components: int | None = None,
+        *,
+        whiten: bool = False,
+        copy: bool = True,
+        batch_size: int | None = None,
+    ) -> None:
+        super().__init__(n_components, whiten=whiten, copy=copy, batch_size=batch_size)
+
     def fit(self, X: Any, y: Any = None) -> "IncrementalPCA":
         """Find the components of X, (samples, features), by batches. y is ignored."""
         return super().fit(_readable(X))

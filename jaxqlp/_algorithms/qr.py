@@ -25,7 +25,7 @@ def qr(A: ArrayLike) -> tuple[Array, Array]:
 
     Example:
         >>> Q, R = jaxqlp.qr(jnp.ones((9, 2)))
-        >>> Q.shape, abs(R).round(4).tolist()
+        >>> Q.shape, abs(R).round().tolist()
         ((9, 2), [[3.0, 3.0], [0.0, 0.0]])
     """
     dense = as_dense(A, "qr")

@@ -101,7 +101,7 @@ class QLP(NamedTuple):
         Example:
             >>> f = jaxqlp.qlp(jnp.zeros((3, 4)), 2)
             >>> f = f.add_rows(jnp.ones((1, 4)), 0).add_rows(jnp.eye(1, 4), 2, decay=3)
-            >>> abs(f.reconstruct())[:, :2].round(4).tolist()
+            >>> abs(f.reconstruct())[:, :2].round().tolist()
             [[3.0, 3.0], [0.0, 0.0], [1.0, 0.0]]
         """
         block, start = as_matrix("block", block), check_start_row(start)

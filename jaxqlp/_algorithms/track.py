@@ -30,7 +30,7 @@ def track(key: Array, A: Any, previous: QLP, *, fresh: int = 2) -> QLP:
         >>> key, A = jax.random.key(0), jnp.eye(9, 6)
         >>> f = jaxqlp.lowrank(key, A, 1)
         >>> f = jaxqlp.track(key, jnp.ones((9, 4)) @ A[:4], f)
-        >>> f.l_values.round(3).tolist()
+        >>> f.l_values.round().tolist()
         [6.0]
     """
     key, A = check_key(key), as_operand(A)

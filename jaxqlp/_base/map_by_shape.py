@@ -57,7 +57,7 @@ def map_by_shape(
             f"Each of rest must have the structure of tree as a prefix. {error}"
         ) from None
     calls = list(zip(map(np.uint32, range(len(leaves))), leaves, *columns, strict=True))
-    call = partial(_call, _hashable(function), key)
+    call = partial(_call, jax.jit(_hashable(function)), key)
     if not is_tracing():  # each kind is compiled once anyway
         return structure.unflatten(map(call, calls))
 
@@ -78,7 +78,6 @@ def _hashable(function: Callable) -> Callable:
     return function
 
 
-@partial(jax.jit, static_argnums=0)
 def _call(function: Callable, key: Array, arguments: tuple) -> Any:
     index, *leaves = arguments
     return function(jax.random.fold_in(key, index), *leaves)

@@ -1,5 +1,7 @@
 """`map_by_shape` is `jax.tree.map`, with fewer programs and bounded copies."""
 
+import gc
+import weakref
 from functools import partial
 
 import jax
@@ -76,6 +78,21 @@ def test_gradients_and_empty_trees():
 
     assert_close(jax.grad(loss)(TREE["square"]), TREE["square"], 1e-6)
     assert jaxqlp.map_by_shape(noisy, KEY, {"a": None}) == {"a": None}
+
+
+def test_plain_calls_trace_once_for_each_kind_and_keep_no_function_alive():
+    traces = []
+
+    def double(_, x):
+        traces.append(x.shape)
+        return 2 * x
+
+    for _ in range(2):
+        jaxqlp.map_by_shape(double, KEY, TREE)
+    alive = weakref.ref(double)
+    del double
+    gc.collect()
+    assert len(traces) == 3 and alive() is None
 
 
 def test_errors():

@@ -1,8 +1,7 @@
 """What Dion and PowerSGD share: a buffer and a basis for each matrix, and a step."""
 
-import dataclasses
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -124,7 +123,7 @@ class Leaves:
         places = [i for i, B in enumerate(self.buffers) if B is not None]
         columns = self.gradients, self.buffers, self.bases
         own = ([column[i] for i in places] for column in columns)
-        one = _LeafStep(step, tuple(static.items()))
+        one = _leaf_step(step, **static)
         found = map_by_shape(one, key, *own, [shared] * len(places))
         results = self.aligned(others), list(self.buffers), list(self.bases)
         for i, triple in zip(places, found, strict=True):
@@ -134,13 +133,9 @@ class Leaves:
         return updates, buffers, bases
 
 
-@dataclasses.dataclass(frozen=True)
-class _LeafStep:
-    """Equal settings make equal functions, so a call outside `jit` compiles once."""
+@cache  # so that an update outside `jit` compiles only once
+def _leaf_step(step: Callable, **static: Any) -> Callable:
+    def call(_: Array, G: Array, B: Array, V: Array, shared: tuple) -> tuple:
+        return _on_stack(step, (G, B, V), shared, ("mn", "mn", "n."), **static)
 
-    step: Callable
-    static: tuple
-
-    def __call__(self, _: Array, G: Array, B: Array, V: Array, shared: tuple) -> tuple:
-        layout = "mn", "mn", "n."
-        return _on_stack(self.step, (G, B, V), shared, layout, **dict(self.static))
+    return call

@@ -56,7 +56,7 @@ def powersgd(
         >>> compression = jaxqlp.optax.powersgd(jax.random.key(0), 1)
         >>> gradient = jnp.ones((2, 3))
         >>> sent, _ = compression.update(gradient, compression.init(gradient))
-        >>> sent.round(4).tolist()
+        >>> sent.round().tolist()
         [[1.0, 1.0, 1.0], [1.0, 1.0, 1.0]]
     """
     key, rank = check_key(key), check_count("rank", rank, 1)

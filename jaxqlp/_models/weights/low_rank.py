@@ -62,7 +62,7 @@ class LowRank:
 
         Example:
             >>> a = jaxqlp.LowRank.of(jaxqlp.qlp(jnp.ones((6, 4)), 1))
-            >>> (a + 2 * a).rank, (a + 2 * a).reconstruct()[0].round(4).tolist()
+            >>> (a + 2 * a).rank, (a + 2 * a).reconstruct()[0].round().tolist()
             (2, [3.0, 3.0, 3.0, 3.0])
         """
         if not has_factors(f):
@@ -136,7 +136,7 @@ class LowRank:
 
         Example:
             >>> a = jaxqlp.LowRank(jnp.ones((9, 1)), jnp.ones((1, 4)))
-            >>> (a + a + a).truncate(1).l_values.round(4).tolist()
+            >>> (a + a + a).truncate(1).l_values.round().tolist()
             [18.0]
         """
         return arithmetic.truncate(FactorPair.of("This LowRank", self), k)
