@@ -36,7 +36,7 @@ class Gesvdr:
 
     def __call__(self, A: Any) -> tuple[Any, Any, Any]:
         """cuSOLVER stores columns, so it sees Aᵀ, and gives each factor transposed."""
-        library, *session = _library()
+        library, *context = _library()
         (n, m), k, copy = A.shape, self.settings[0], A.clone()
         # NVIDIA's example leaves room for all the vectors, and not only for k.
         S, Ut, Vt = A.new_empty(min(m, n)), A.new_empty(m, m), A.new_empty(n, n)
@@ -45,7 +45,7 @@ class Gesvdr:
             return _FLOAT32, c_void_p(X.data_ptr()), *map(c_int64, stride)
 
         problem = (
-            *(*session, _LEADING_VECTORS, _LEADING_VECTORS),
+            *(*context, _LEADING_VECTORS, _LEADING_VECTORS),
             *map(c_int64, (m, n, *self.settings)),
             *(*array(copy, m), *array(S), *array(Ut, m), *array(Vt, n), _FLOAT32),
         )

@@ -11,13 +11,12 @@ from jax import Array, lax
 from jax.interpreters import ad
 
 from jaxqlp._base.backend import opaque
-from jaxqlp._base.checks import check_count, check_key, key_first
+from jaxqlp._base.checks import check_count, check_key
 from jaxqlp._base.compiling import is_tracing
 from jaxqlp._base.host_memory import reads_before_returning
 from jaxqlp._base.trees import flatten, group_by
 
 
-@key_first
 @reads_before_returning
 def map_by_shape(
     function: Callable[..., Any],

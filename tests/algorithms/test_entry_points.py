@@ -55,11 +55,23 @@ def streamed(A):
     return stream.add_rows(A[:100], 0).add_rows(A[100:], 100).qlp()
 
 
+def tracked(A):
+    f = jaxqlp.rqlp(KEY, A / 2, K, 0)
+    return jaxqlp.map_by_shape(lambda key, A: jaxqlp.track(key, A, f), KEY, [A, A])[1]
+
+
+def truncated(A):
+    Q, R = jaxqlp.qr(A)
+    return jaxqlp.LowRank(Q, R).truncate(K)
+
+
 # For each, how far above the optimum it may end on a slowly falling spectrum.
 FACTORISATIONS = {
     **{name: (lambda A, f=f: f(A, K), 1.6) for name, f in ALL.items()},
     "lowrank": (lambda A: ALL["lowrank"](A, K), 1.02),
     "Stream": (streamed, 2),
+    "track": (tracked, 2),
+    "qr and truncate": (truncated, 1.0001),
 }
 
 
