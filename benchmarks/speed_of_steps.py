@@ -60,7 +60,7 @@ def _cases() -> Any:
     def leading(Q: Any, M: Any, P: Any, k: int) -> tuple:
         U, s, Vh = jnp.linalg.svd(M, full_matrices=False)
         V = Vh[..., :k, :].mT
-        return Q @ U[..., :k], s[..., :k, None] * jnp.eye(k), V if P is None else P @ V
+        return Q @ U[..., :k], s[..., :k, None] * jnp.eye(k), P @ V
 
     def truncate(X: Any, Y: Any, k: int) -> tuple:
         Q, R = qr(X)

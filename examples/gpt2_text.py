@@ -1,12 +1,11 @@
 """Windows of text to calibrate GPT-2 on, and others to score it by."""
 
 import argparse
-from pydoc_data.topics import topics
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from hub import licence, prose, read_text
+from hub import licence, manual, read_text
 from tokenizers import Tokenizer
 
 BATCH = 2  # windows; the logits of one take 50 MB
@@ -39,7 +38,7 @@ def read_windows(
     if options.text:
         pieces, separator = read_text(options.text).split(" "), " "
     else:
-        pieces, separator = prose("\n\n".join(topics.values())), "\n"
+        pieces, separator = manual(), "\n"
     cut, scored = 2 * len(pieces) // 3, max(options.windows // 4, BATCH)
     other = read_text(options.other_text) if options.other_text else licence()
     first, *held_out = (

@@ -4,6 +4,7 @@ import re
 import sys
 import sysconfig
 from pathlib import Path
+from pydoc_data.topics import topics
 from typing import Any
 
 from huggingface_hub import hf_hub_download
@@ -51,6 +52,11 @@ def prose(text: str) -> list[str]:
         for p in paragraphs
         if len(p) > 200 and sum(c.isalpha() or c == " " for c in p) > 0.92 * len(p)
     )
+
+
+def manual() -> list[str]:
+    """The paragraphs of Python's own manual."""
+    return prose("\n\n".join(topics.values()))
 
 
 def licence() -> str:

@@ -4,7 +4,6 @@ import argparse
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from pydoc_data.topics import topics
 from typing import Any, NamedTuple
 
 import flax.linen as nn
@@ -13,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from common import save_figure, subplots
-from hub import licence, prose, read_text
+from hub import licence, manual, read_text
 from jax import Array, lax
 from tqdm import tqdm
 
@@ -101,8 +100,7 @@ def perplexity(
 
 def read_texts(tokenizer: Any, path: Path | None, length: int) -> list[np.ndarray]:
     """The start of the user's text, or of Python's manual and of its licence."""
-    manual = "\n".join(prose("\n\n".join(topics.values())))
-    texts = [read_text(path)] if path else [manual, licence()]
+    texts = [read_text(path)] if path else ["\n".join(manual()), licence()]
     found = [np.int32(tokenizer.encode(text).ids[: length + 1]) for text in texts]
     if min(map(len, found)) <= length:
         raise ValueError(f"a text must have more than {length} tokens")

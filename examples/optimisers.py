@@ -2,7 +2,6 @@
 
 import argparse
 from pathlib import Path
-from pydoc_data.topics import topics
 from typing import Any
 
 import jax
@@ -13,7 +12,7 @@ import optax
 from common import save_figure, subplots
 from gpt2 import GPT2
 from gpt2_text import next_token_loss
-from hub import prose, read_text
+from hub import manual, read_text
 from jax import P, lax
 from tqdm import trange
 
@@ -112,8 +111,7 @@ def main(arguments: list[str] | None = None) -> None:
     if jax.device_count() < 2:
         parser.error("this needs two devices; set JAX_PLATFORMS=cpu to use the CPU's")
     try:
-        manual = "\n".join(prose("\n\n".join(topics.values())))
-        text = read_text(options.text) if options.text else manual
+        text = read_text(options.text) if options.text else "\n".join(manual())
     except (OSError, ValueError) as error:
         parser.error(str(error))
     ids = np.frombuffer(text.encode(), np.uint8)

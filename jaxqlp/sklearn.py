@@ -6,13 +6,10 @@ from typing import Any
 
 import jax
 import numpy as np
-import scipy.sparse
 
 import jaxqlp
 from jaxqlp._base.checks import check_choice, check_count, check_tolerance
-from jaxqlp._operands.array_likes import on_host
 from jaxqlp._operands.host_arrays import canonical_rows
-from jaxqlp._operands.labels import is_frame
 
 try:
     from sklearn import decomposition
@@ -23,7 +20,7 @@ except ModuleNotFoundError as error:
         "jaxqlp.sklearn needs scikit-learn: pip install scikit-learn"
     ) from error
 
-from jaxqlp._algorithms.incremental_pca import IncrementalPCA
+from jaxqlp._algorithms.incremental_pca import IncrementalPCA, readable
 
 __all__ = ["PCA", "IncrementalPCA"]
 IncrementalPCA.__module__ = __name__  # by which pickles know it
@@ -116,9 +113,7 @@ class PCA(decomposition.PCA):
         return tags
 
     def _validated(self, X: Any, **options: Any) -> Any:
-        if not (is_frame(X) or scipy.sparse.issparse(X)):
-            X = on_host("X", X)  # scikit-learn would drop a mask
-        return validate_data(self, X, **options, **_ACCEPTED)
+        return validate_data(self, readable(X), **options, **_ACCEPTED)
 
     def _project(self, X: Any, components: np.ndarray) -> np.ndarray:
         # In NumPy, so that serving a new number of samples compiles nothing.

@@ -13,8 +13,8 @@ from jaxqlp._base.dispatch import Axes, run
 from jaxqlp._base.numerics import adjoint
 from jaxqlp._kernels.qr import Factors
 from jaxqlp._kernels.truncation import truncated_product
-from jaxqlp._operands.factor_pair import FactorPair, broadcast_batch
-from jaxqlp._operands.host_arrays import common_dtype
+from jaxqlp._operands.factor_pair import FactorPair
+from jaxqlp._operands.host_arrays import broadcast_batch, common_dtype
 
 Pair = tuple[Array, Array]
 PAIR_LAYOUT = ("m.", ".n")

@@ -57,14 +57,14 @@ class IncrementalPCA(decomposition.IncrementalPCA):
 
     def fit(self, X: Any, y: Any = None) -> "IncrementalPCA":
         """Find the components of X, (samples, features), by batches. y is ignored."""
-        return super().fit(_readable(X))
+        return super().fit(readable(X))
 
     def partial_fit(
         self, X: Any, y: Any = None, check_input: bool = True
     ) -> "IncrementalPCA":
         """Take in one dense batch, (samples, features). y is ignored."""
         self._validate_params()
-        X = _readable(X)
+        X = readable(X)
         if scipy.sparse.issparse(X) or not self._has_taken(X, check_input):
             super().partial_fit(X, check_input=check_input)
         return self
@@ -107,7 +107,7 @@ class IncrementalPCA(decomposition.IncrementalPCA):
         return True
 
 
-def _readable(X: Any) -> Any:
+def readable(X: Any) -> Any:
     """X, checked for a mask, which scikit-learn would drop."""
     return X if is_frame(X) or scipy.sparse.issparse(X) else on_host("X", X)
 

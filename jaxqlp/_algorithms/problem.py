@@ -4,7 +4,6 @@ from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -19,7 +18,7 @@ from jaxqlp._base.checks import (
 )
 from jaxqlp._kernels.qr import Factors
 from jaxqlp._operands.conversion import as_operand
-from jaxqlp._operands.host_arrays import as_matrix
+from jaxqlp._operands.host_arrays import as_matrix, broadcast_batch
 from jaxqlp._operands.interface import Operand
 from jaxqlp._operands.products import Products
 
@@ -104,6 +103,4 @@ def check_start(start: ArrayLike | None, A: Operand, ell: int) -> Array | None:
         )
     if jnp.iscomplexobj(block) and A.dtype.kind != "c":
         raise TypeError(f"start is {block.dtype}, but A is real; pass a real start.")
-    # A host array stays one, so that the call knows to finish reading it.
-    library: Any = np if isinstance(block, np.ndarray) else jnp
-    return library.broadcast_to(block, (*batch, n, j))
+    return broadcast_batch(block, A.shape[:-2])

@@ -27,7 +27,7 @@ def as_operand(A: Any, name: str = "A") -> Operand:
 
 def formed(name: str, A: Any) -> Any:
     """A itself, or the product of its factors if it has them."""
-    return FactorPair.of(name, A).formed().array if has_factors(A) else A
+    return FactorPair.of(name, A).formed() if has_factors(A) else A
 
 
 def as_dense(A: Any, caller: str) -> Dense:

@@ -50,7 +50,7 @@ class Dense(Operand):
     @property
     def stored(self) -> Array:
         """`entries`, but not yet widened if they have fewer than 32 bits."""
-        return self.array if is_narrow(self.array, self) else self.entries
+        return self._beside(self)
 
     def minus(self, row: Array) -> Array:
         """A − 1 rowᵀ in the row's dtype, with the digits that `entries` rounds off."""
@@ -61,7 +61,7 @@ class Dense(Operand):
         lost = (high - self.entries) + low
         return difference + lost.astype(row.dtype)
 
-    def _beside(self, X: Array) -> Array:
+    def _beside(self, X: Array | Operand) -> Array:
         """A in X's dtype, unless the product can widen it without a whole copy."""
         return self.array if is_narrow(self.array, X) else self.array.astype(X.dtype)
 

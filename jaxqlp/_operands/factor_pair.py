@@ -4,27 +4,23 @@ import dataclasses
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxqlp._base.contraction import contract, matmul
 from jaxqlp._base.dispatch import Axes
-from jaxqlp._operands.dense import Dense
-from jaxqlp._operands.host_arrays import as_array, check_matrix_shape, common_dtype
+from jaxqlp._operands.host_arrays import (
+    as_array,
+    broadcast_batch,
+    check_matrix_shape,
+    common_dtype,
+)
 from jaxqlp._operands.interface import Operand
 
 
 def has_factors(A: Any) -> bool:
     """Whether A is a `LowRank` or a result, whose `_factor_pair()` multiplies to it."""
     return hasattr(type(A), "_factor_pair")
-
-
-def broadcast_batch(X: Any, batch: tuple[int, ...]) -> Any:
-    """X with these leading axes. A host array stays one."""
-    library: Any = np if isinstance(X, np.ndarray) else jnp
-    shape = (*batch, *X.shape[-2:])
-    return X if X.shape == shape else library.broadcast_to(X, shape)
 
 
 @jax.tree_util.register_dataclass
@@ -65,9 +61,9 @@ class FactorPair(Operand):
     def _is_scatter_free(self) -> bool:
         return True
 
-    def formed(self) -> Dense:
+    def formed(self) -> Array:
         """The product, for a caller that needs its entries."""
-        return Dense(self._run(_product, (), (), layout="mn"))
+        return self._run(_product, (), (), layout="mn")
 
     def in_dtype(self, dtype: np.dtype) -> tuple[Array, Array]:
         """Both factors."""

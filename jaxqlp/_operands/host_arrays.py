@@ -103,6 +103,16 @@ def as_matrix(name: str, x: Any) -> Any:
     return array
 
 
+def broadcast_batch(X: Any, batch: tuple[int, ...]) -> Any:
+    """X with these leading axes.
+
+    A host array stays one, so that the call knows to finish reading it.
+    """
+    library: Any = np if isinstance(X, np.ndarray) else jnp
+    shape = (*batch, *X.shape[-2:])
+    return X if X.shape == shape else library.broadcast_to(X, shape)
+
+
 def canonical_rows(A: Any, name: str = "A") -> Any:
     """A SciPy matrix as CSR, with duplicates merged as `toarray` merges them."""
     check_matrix_shape(name, A.shape)

@@ -12,7 +12,7 @@ from jaxqlp._base.backend import largest
 from jaxqlp._base.dispatch import Axes, over_batch, with_automatic_axes
 from jaxqlp._base.layouts import adjoint_times_block, times_block
 from jaxqlp._base.map_by_shape import map_by_shape
-from jaxqlp._base.numerics import noise_level, scale_by
+from jaxqlp._base.numerics import divide_or_zero, noise_level, scale_by
 from jaxqlp._base.scaling import column_norms
 from jaxqlp._base.trees import flatten
 from jaxqlp._kernels.qr import orthonormalise
@@ -25,7 +25,7 @@ from jaxqlp._models.parameters.selection import (
     weight_matrices,
 )
 from jaxqlp._operands.host_arrays import common_dtype
-from jaxqlp._operands.sketches import gaussian
+from jaxqlp._operands.sketches import short_gaussian
 
 
 def power_step(
@@ -43,7 +43,7 @@ def power_step(
     R = mean(adjoint_times_block(B, P))
     norms = column_norms(R)[None]
     is_noise = norms <= noise_level(norms.T) * largest(norms)
-    unit = scale_by(R, jnp.where(is_noise, 0, 1 / jnp.where(is_noise, 1, norms)))
+    unit = scale_by(R, divide_or_zero(jnp.ones_like(norms), norms, ~is_noise))
     return P, R, unit, jnp.where(is_noise, V, unit)
 
 
@@ -68,8 +68,7 @@ def initial(key: Array, params: Any, rank: int, where: Where) -> tuple[Any, Any]
 
 
 def _random_basis(W: Array, key: Array, rank: int) -> Array:
-    n = W.shape[1]
-    return gaussian(key, n, min(rank, *W.shape)).astype(common_dtype(W.dtype)) / n**0.5
+    return short_gaussian(key, W.shape[1], min(rank, *W.shape), common_dtype(W.dtype))
 
 
 def _on_stack(

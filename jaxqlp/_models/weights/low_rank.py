@@ -20,8 +20,8 @@ from jaxqlp._base.host_memory import on_device
 from jaxqlp._models.parameters.placement import placed
 from jaxqlp._models.tracing.products import dtype_between
 from jaxqlp._models.weights.schema import Part, Schema, part_shapes, stacks_broadcast
-from jaxqlp._operands.factor_pair import FactorPair, broadcast_batch, has_factors
-from jaxqlp._operands.host_arrays import common_dtype
+from jaxqlp._operands.factor_pair import FactorPair, has_factors
+from jaxqlp._operands.host_arrays import broadcast_batch, common_dtype
 
 
 @jax.tree_util.register_dataclass
