@@ -14,6 +14,9 @@ from jaxqlp._base.numerics import indices, take
 from jaxqlp._base.widening import wide, widened
 
 T = TypeVar("T")
+# A CPU is as accurate at any precision. But from jax 0.12.2, asking for the highest
+# makes its product with a vector six times slower.
+CPU_PRECISION = lax.Precision.DEFAULT
 
 
 def for_platform(*arguments: Any, cpu: Callable, accelerator: Callable) -> Any:
@@ -55,7 +58,11 @@ def first_peak(x: Array, tie: float) -> tuple[Array, Array]:
 
 def plain_dot(x: Array, y: Array) -> Array:
     """A product that need not be accurate, so its sum is not split."""
-    return lax.dot(*widened(x, y), precision="highest")
+    return for_platform(
+        *widened(x, y),
+        cpu=partial(lax.dot, precision=CPU_PRECISION),
+        accelerator=partial(lax.dot, precision=lax.Precision.HIGHEST),
+    )
 
 
 def opaque(x: Array) -> Array:

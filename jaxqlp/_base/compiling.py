@@ -1,6 +1,7 @@
 """What a plain call, outside any transformation, can do that a traced one cannot."""
 
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any
 
 import jax
@@ -43,16 +44,31 @@ def quick_jit(function: Callable, static_argnums: Sequence[int]) -> Callable:
     The CPU's make a long scatter ten times slower, so an argument that may need one
     says so, by a false `_is_scatter_free`.
     """
-    nested, scattering, quick = (
-        jax.jit(function, static_argnums=static_argnums, compiler_options=options)
-        for options in (None, GPU_OPTIONS, GPU_OPTIONS | CPU_OPTIONS)
-    )
+    nested = jax.jit(function, static_argnums=static_argnums)
+
+    @cache
+    def outermost(is_scatter_free: bool) -> Callable:
+        wanted = GPU_OPTIONS | CPU_OPTIONS if is_scatter_free else GPU_OPTIONS
+        options = dict(filter(_is_known, wanted.items()))
+        return jax.jit(
+            function, static_argnums=static_argnums, compiler_options=options
+        )
 
     def call(*arguments: Any) -> Any:
         if is_tracing():
             return nested(*arguments)
         nodes = jax.tree.leaves(arguments, lambda x: hasattr(x, "_is_scatter_free"))
         is_safe = all(getattr(x, "_is_scatter_free", True) for x in nodes)
-        return (quick if is_safe else scattering)(*arguments)
+        return outermost(is_safe)(*arguments)
 
     return call
+
+
+@cache
+def _is_known(option: tuple[str, Any]) -> bool:
+    """XLA drops options between releases, and then refuses them on every platform."""
+    try:
+        jax.jit(lambda: None, compiler_options=dict([option])).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True

@@ -19,7 +19,7 @@ from jax.export import is_symbolic_dim
 from jax.extend.core import Primitive
 from jax.interpreters import ad, mlir
 
-from jaxqlp._base.backend import for_platform
+from jaxqlp._base.backend import CPU_PRECISION, for_platform
 from jaxqlp._base.dispatch import varying_alike
 from jaxqlp._base.labels import Labels
 from jaxqlp._base.primitives import define_batching, evaluate_by_lowering
@@ -88,7 +88,7 @@ def forgiving_product(
 
     A CPU is faster if it leaves the sum whole. An accelerator is faster if it does not.
     """
-    cpu = partial(in_one_piece, Labels.of(spec), precision=precision)
+    cpu = partial(in_one_piece, Labels.of(spec), precision=CPU_PRECISION)
     accelerator = partial(contract, spec, precision=precision)
     return for_platform(*varying_alike(x, y), cpu=cpu, accelerator=accelerator)
 
@@ -115,7 +115,9 @@ def contract(
     if is_typed or is_broadcast or is_promoted:
         return jnp.einsum(spec, *widened(x, y), precision=precision)
     sizes = x.shape + y.shape
-    if 0 in sizes or max(map(planned, sizes)) <= SHORT_SUM:
+    is_short = max(map(planned, sizes)) <= SHORT_SUM
+    # Only the lowering knows the platform, and so the precision that suits a vector.
+    if 0 in sizes or (is_short and not _has_vector(labels, x, y)):
         return in_one_piece(labels, x, y, precision)
     product = _contract_p.bind(
         *varying_alike(x, y), labels=labels.natural(), precision=precision
@@ -123,10 +125,18 @@ def contract(
     return labels.arrange(product)
 
 
+def _has_vector(labels: Labels, x: Array, y: Array) -> bool:
+    sizes = labels.sizes(x, y)
+    return any(
+        all(sizes[c] == 1 for c in side.free) for side in (labels, labels.swapped())
+    )
+
+
 def _lower(
     context: Any, x: Any, y: Any, labels: Labels, precision: Any, on_cpu: bool = False
 ) -> Any:
     avals, module = context.avals_in, context.module_context
+    precision = CPU_PRECISION if on_cpu else precision
     sizes, dtype = labels.sizes(*avals), product_dtype(*avals)
     rows, columns = (
         math.prod(planned(sizes[c]) for c in side.free)

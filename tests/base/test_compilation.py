@@ -1,6 +1,7 @@
 """What the compiler is given: one trace, required loops, full precision, no copies."""
 
 import re
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +10,17 @@ import pytest
 from jax import export
 
 import jaxqlp
+from jaxqlp._base import compiling
 from jaxqlp._base.compiling import is_tracing
-from tests.helpers import ALL, KEY, RANDOMIZED, TALL, normal, optimised_jit
+from tests.helpers import (
+    ALL,
+    KEY,
+    RANDOMIZED,
+    TALL,
+    lowered_for,
+    normal,
+    optimised_jit,
+)
 
 
 def methods(A):
@@ -72,11 +82,26 @@ def test_exports_for_accelerators_with_its_gradient(name):
 
 @pytest.mark.parametrize("name", RANDOMIZED)
 def test_precision_governs_only_the_products_with_a(name):
-    function = jax.jit(lambda A: RANDOMIZED[name](A, 8, precision="default"))
-    lines = products_in(function.lower(normal((61, 43))).as_text())
+    function = partial(RANDOMIZED[name], k=8, precision="default")
+    lines = products_in(lowered_for("cuda", function, (61, 43)))
     lowered = [line for line in lines if "HIGHEST" not in line]
     assert len(lowered) >= 2
     assert lowered == [line for line in lines if "61x43x" in line]
+
+
+@pytest.mark.parametrize("shape", [(700, 600), (9, 64, 64)])
+@pytest.mark.parametrize("name", ALL)
+def test_a_cpu_is_not_asked_for_its_slow_product_with_a_vector(name, shape):
+    text = lowered_for("cpu", lambda A: ALL[name](A, 8), shape)
+    exact = [line for line in products_in(text) if "HIGHEST" in line]
+    results = [line.split("-> tensor<")[1].split("x")[:-1] for line in exact]
+    assert all(len(x) == len(shape) and "1" not in x for x in results)
+
+
+def test_a_plain_call_runs_once_xla_has_dropped_an_option(monkeypatch):
+    monkeypatch.setattr(compiling, "GPU_OPTIONS", {"xla_gpu_dropped": False})
+    double = compiling.quick_jit(lambda x: 2 * x, ())
+    assert double(jnp.ones(2)).tolist() == [2, 2]
 
 
 @pytest.mark.parametrize("name", ALL)
