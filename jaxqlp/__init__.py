@@ -32,6 +32,7 @@ from jaxqlp._models.frameworks.containers import decompress
 from jaxqlp._models.quantize import quantize
 from jaxqlp._models.storage import load, save
 from jaxqlp._models.summary import summary
+from jaxqlp._models.weights import result_arithmetic as _result_arithmetic
 from jaxqlp._models.weights.corrected_weight import CorrectedWeight
 from jaxqlp._models.weights.factored import factored, fallbacks
 from jaxqlp._models.weights.factored_weight import FactoredWeight
@@ -42,6 +43,7 @@ from jaxqlp._operands.centered import centered
 from jaxqlp._operands.kernel_matrix import Kernel
 from jaxqlp._operands.matrix_free import Operator
 
+__version__ = "0.2.0"
 __all__ = [
     "CPQR",
     "CUR",
@@ -90,6 +92,7 @@ __all__ = [
     "svds",
     "track",
 ]
+_result_arithmetic.give_arithmetic(globals()[name] for name in __all__)
 _public_names.publish(import_module(__name__))
 _public_names.restore_old_modules(import_module(__name__))
 

@@ -1,5 +1,6 @@
 """Sums, multiples and products of pairs of factors. None forms an m×n matrix."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import jax.numpy as jnp
@@ -67,22 +68,24 @@ def _combined(core: Any, a: Pair, b: Pair, **options: Any) -> Pair:
     return run(core, arrays, **place, **options)
 
 
-def _dtype(arrays: tuple) -> np.dtype:
-    """The factors' own dtype if they share one, and else one that holds them all."""
-    first, *others = dtypes = {X.dtype for X in arrays}
-    return common_dtype(*dtypes) if others else first
+def matrix_dtype(factors: Iterable[Any]) -> np.dtype:
+    """The factors' floating dtype if they share one, and else one that holds them."""
+    first, *others = dtypes = {X.dtype for X in factors}
+    is_kept = not others and jnp.issubdtype(first, jnp.inexact)
+    return first if is_kept else common_dtype(*dtypes)
 
 
 def _add(*arrays: Array, sign: int) -> Pair:
-    A, B, C, D = (X.astype(_dtype(arrays)) for X in arrays)
+    A, B, C, D = (X.astype(matrix_dtype(arrays)) for X in arrays)
     return jnp.hstack([A, C if sign > 0 else -C]), jnp.vstack([B, D])
 
 
 def _multiply(*arrays: Array) -> Pair:
-    A, B, C, D = (X.astype(common_dtype(_dtype(arrays))) for X in arrays)
+    dtype = matrix_dtype(arrays)
+    A, B, C, D = (X.astype(common_dtype(dtype)) for X in arrays)
     core = matmul(B, C)
     pair = (A, matmul(core, D)) if len(B) < len(D) else (matmul(A, core), D)
-    return pair[0].astype(_dtype(arrays)), pair[1].astype(_dtype(arrays))
+    return pair[0].astype(dtype), pair[1].astype(dtype)
 
 
 def _truncate(A: FactorPair, k: int) -> Factors:

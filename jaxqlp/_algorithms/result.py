@@ -1,10 +1,9 @@
 """The `QLP` result and what can be done with it."""
 
-import operator
-import warnings
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -26,6 +25,9 @@ from jaxqlp._operands.host_arrays import (
 
 class QLP(NamedTuple):
     """A factorisation A ≈ Q L Pᴴ of width r, or a batch of them.
+
+    It unpacks as a tuple, but `f + g`, `f - g`, `c * f`, `f / c` and `f @ g` are those
+    of the matrices, and each gives a `LowRank`.
 
     Attributes:
         Q: (..., m, r), with orthonormal columns.
@@ -65,8 +67,6 @@ class QLP(NamedTuple):
 
     def __matmul__(self, x: ArrayLike) -> Array:
         """Return Q L Pᴴ x, with the shapes of `jnp.matmul`, never forming Q L Pᴴ."""
-        if getattr(x, "_has_arithmetic", False):
-            return NotImplemented
         return result_methods.multiply(
             self, as_multiplicand("x", x, _shape(self), side=-1, axis=-2)
         )
@@ -75,19 +75,6 @@ class QLP(NamedTuple):
         """Return x Q L Pᴴ, with the shapes of `jnp.matmul`, never forming Q L Pᴴ."""
         x = as_multiplicand("x", x, _shape(self), side=-2, axis=-1)
         return result_methods.multiply_on_left(self, x)
-
-    def __add__(self, other: Any) -> Any:
-        if not isinstance(other, tuple):
-            return NotImplemented
-        if isinstance(other, QLP):
-            _warn_of_tuple("f + g", "LowRank.of(f) + g")
-        return (*self, *other)
-
-    def __mul__(self, count: Any) -> Any:
-        return _repeated(self, count)
-
-    def __rmul__(self, count: Any) -> Any:
-        return _repeated(self, count)
 
     def _factor_pair(self) -> tuple[Array, Array]:
         return self.factors("left")
@@ -121,9 +108,9 @@ class QLP(NamedTuple):
                 f"of shape {_shape(self)}; it needs their batch, {n} columns and "
                 f"start + h <= {m}."
             )
-        if jnp.iscomplexobj(block) and not jnp.iscomplexobj(self.L):
+        if jnp.iscomplexobj(block) and _dtype(self).kind != "c":
             raise TypeError(f"block is {block.dtype}, but the factors are real.")
-        shared = start, check_tolerance("decay", decay, common_dtype(self.L.dtype))
+        shared = start, check_tolerance("decay", decay, _dtype(self))
         core, own = result_methods.add_rows, (block,)
         return QLP(*_call(core, self, shared, own, layout=FACTOR_LAYOUT))
 
@@ -189,7 +176,7 @@ class QLP(NamedTuple):
             [2.0, 2.0]
         """
         b = as_multiplicand("b", b, _shape(self), side=-2, axis=-2)
-        dtype = common_dtype(self.L.dtype)
+        dtype = _dtype(self)
         if rtol is None:
             rtol = jnp.finfo(dtype).eps * max(self.Q.shape[-2], self.P.shape[-2])
         rtol = check_tolerance("rtol", rtol, dtype)
@@ -198,9 +185,6 @@ class QLP(NamedTuple):
         inverse = _call(result_methods.pseudoinverse, self, limits, layout=layout)
         return result_methods.multiply(inverse, b)
 
-
-# Makes `numpy_array @ f` call __rmatmul__ instead of unpacking the tuple.
-QLP.__array_ufunc__ = None  # type: ignore[attr-defined]
 
 FACTOR_LAYOUT = ("m.", "..", "n.")
 
@@ -222,27 +206,15 @@ def _shape(f: QLP) -> tuple[int, ...]:
     return (*f.Q.shape[:-1], f.P.shape[-2])
 
 
-def _repeated(f: QLP, count: Any) -> tuple:
-    try:
-        count = operator.index(count)
-    except TypeError:
-        raise TypeError(
-            "A QLP is a tuple. To scale its matrix, use c * jaxqlp.LowRank.of(f)."
-        ) from None
-    _warn_of_tuple(f"{count} * f", f"{count} * LowRank.of(f)", depth=4)
-    return tuple(f) * count
-
-
-def _warn_of_tuple(written: str, meant: str, depth: int = 3) -> None:
-    warnings.warn(
-        f"A QLP is a tuple, so `{written}` is a longer tuple. For the matrix, write "
-        f"`{meant}`.",
-        stacklevel=depth,
-    )
+def _dtype(f: QLP) -> np.dtype:
+    """One made by hand may have a real L between complex factors, for instance."""
+    return common_dtype(*(X.dtype for X in f))
 
 
 def _call(
     core: Any, f: QLP, shared: tuple = (), own: tuple = (), **keywords: Any
 ) -> Any:
+    if len({X.dtype for X in f}) > 1:
+        f = QLP(*(X.astype(_dtype(f)) for X in f))
     axes = Axes.of(f.Q)._replace(n=Axes.of(f.P).m)
     return run(core, (*f, *own), shared, batch_ndim=f.L.ndim - 2, axes=axes, **keywords)

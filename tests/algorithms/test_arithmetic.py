@@ -66,17 +66,69 @@ def test_arithmetic_is_that_of_the_matrices():
 
 
 @pytest.mark.quick
+def test_a_result_has_the_arithmetic_of_its_matrix():
+    A, B = normal((6, 6)), normal((6, 6), seed=1)
+    f, g = jaxqlp.qlp(A), jaxqlp.cpqr(B)
+    for found, expected in [
+        *((f + f, 2 * A), (f + g, A + B), (g - f, B - A), (sum([f, g]), A + B)),
+        *((2 * f, 2 * A), (g * 2, 2 * B), (0.9 * f, 0.9 * A), (f / 4, A / 4), (-g, -B)),
+        *((np.float32(2) * g, 2 * B), (jnp.float32(2) * f, 2 * A)),
+        *((f @ f, A @ A), (f @ g, A @ B), (g @ f, B @ A)),
+        (jax.jit(lambda c, f: c * f + f)(2.0, f), 3 * A),
+    ]:
+        assert isinstance(found, LowRank)
+        assert distance(found.reconstruct(), expected) < 1e-5
+    with pytest.raises(TypeError, match="indices"):
+        2 * jaxqlp.CUR(*f)
+
+
+@pytest.mark.quick
 def test_a_qlp_is_still_a_tuple():
-    f = jaxqlp.qlp(normal((6, 4)))
+    Q, L, P = f = jaxqlp.qlp(normal((6, 4)))
+    assert Q is f[0] and f[1:] == (L, P)
     assert len(f + (1,)) == len((1,) + f) == 4  # noqa: RUF005
-    for operation in (lambda: f + f, lambda: 2 * f, lambda: f * 2):
-        with pytest.warns(UserWarning, match="LowRank.of") as caught:
-            found = operation()
-        assert (
-            type(found) is tuple and found[3] is f.Q and caught[0].filename == __file__
-        )
-    with pytest.raises(TypeError, match=r"LowRank\.of"):
-        0.9 * f
+
+
+@pytest.mark.parametrize(
+    "dtypes",
+    [
+        quick(("int32", "float32")),
+        quick(("float32", "complex64")),
+        *(("complex64", "float32"), ("uint8", "uint8"), ("bool", "float32")),
+        *(("float16", "complex64"), ("bfloat16", "float32"), ("float32", "int8")),
+    ],
+    ids=str,
+)
+def test_neither_factor_is_cast_to_the_dtype_of_the_other(dtypes):
+    def factor(x, dtype):
+        return jnp.asarray(np.multiply(x, 1 + 2j if "complex" in dtype else 1), dtype)
+
+    left = factor([[1, 0], [100, 1]], dtypes[0])
+    right = factor([[0.5, 11.501], [2.5, 0.25]], dtypes[1])
+    A = np.complex128(left) @ np.complex128(right)
+    a, W = LowRank(left, right), jaxqlp.FactoredWeight(left, right, None, "rc")
+    eye = jnp.eye(2, dtype="float16")
+    with jax.numpy_dtype_promotion("standard"):
+        through_model = jaxqlp.factored(lambda W, x: x @ W)
+        for found, expected in [
+            *((a, A), (2 * a, 2 * A), (-a, -A), (a / 4, A / 4), (a - 2 * a, -A)),
+            *((a + a, 2 * A), (a @ a, A @ A), (a.truncate(2), A), (W, A)),
+        ]:
+            assert distance(found.reconstruct(), expected) < 1e-6
+        for x in (a, W):
+            for found in (eye @ x, x @ eye, x[jnp.arange(2)], through_model(x, eye)):
+                assert found.dtype == x.dtype and distance(found, A) < 1e-6
+
+
+def test_a_qlp_may_have_a_real_l_between_complex_factors():
+    A = with_spectrum([3, 2, 1], (9, 7), np.complex64)
+    U, S, Vh = np.linalg.svd(A)
+    f = jaxqlp.QLP(U[:, :4], np.diag(S[:4]), Vh[:4].conj().T)
+    assert distance(f.truncate(3).reconstruct(), A) < 1e-5
+    assert distance(np.matmul(*f.factors()), A) < 1e-5
+    assert distance(A @ f.solve(A, rtol=1e-4), A) < 1e-5
+    twice = np.vstack([2 * A[:2], A[2:]])
+    assert distance(f.add_rows(A[:2], 0).reconstruct(), twice) < 1e-5
 
 
 @pytest.mark.parametrize(
@@ -90,6 +142,8 @@ def test_a_qlp_is_still_a_tuple():
             "broadcast",
         ),
         (lambda a: a + np.ones((30, 20)), TypeError, "reconstruct"),
+        (lambda a: a.astype(int), TypeError, "reconstruct"),
+        (lambda a: a.astype("c8").astype("f4"), TypeError, "reconstruct"),
         (lambda a: a * a, TypeError, "Use @"),
         (lambda a: a * np.ones(3), TypeError, "only by a scalar"),
         (lambda a: a.truncate(4), ValueError, "k <= 3"),

@@ -10,12 +10,13 @@ import numpy as np
 from jax import Array
 from jax.sharding import PartitionSpec
 
+from jaxqlp._algorithms.arithmetic import matrix_dtype
 from jaxqlp._base.dispatch import spec_of
 from jaxqlp._base.trees import flatten
 from jaxqlp._models.parameters import roles
 from jaxqlp._models.parameters.placement import placed, replicated
 from jaxqlp._models.tracing.products import Pivoted, Product
-from jaxqlp._models.weights.low_rank import LowRank
+from jaxqlp._models.weights.low_rank import LowRank, alike, check_cast
 from jaxqlp._models.weights.schema import Part, Schema, part_shapes, stacks_broadcast
 from jaxqlp._models.weights.stand_in import StandIn
 from jaxqlp._operands.host_arrays import common_dtype
@@ -70,8 +71,8 @@ class FactoredWeight(StandIn):
 
     @property
     def dtype(self) -> np.dtype:
-        """The dtype of the factors."""
-        return self.left.dtype
+        """The factors' dtype. If they differ or are integers, a float that fits."""
+        return matrix_dtype((self.left, self.right))
 
     @property
     def rank(self) -> int:
@@ -93,6 +94,7 @@ class FactoredWeight(StandIn):
             >>> W.astype(jnp.bfloat16).dtype.name
             'bfloat16'
         """
+        check_cast(self, dtype)
         return jax.tree.map(lambda x: x.astype(dtype), self)
 
     def reconstruct(self) -> Array:
@@ -106,7 +108,7 @@ class FactoredWeight(StandIn):
         return _reconstruct(self)
 
     def _view(self, name: str) -> Product | Pivoted:
-        return _as_view(name, self)
+        return _as_view(name, alike(self))
 
     def _parts_agree(self) -> bool:
         left, right, *pivots = part_shapes(self)

@@ -51,7 +51,6 @@ class LowRank:
 
     _schema: ClassVar[Schema] = {"left": Part(), "right": Part()}
     __array_ufunc__ = None  # makes `numpy_array @ W` call __rmatmul__
-    _has_arithmetic: ClassVar[bool] = True  # and this does so for a `QLP`
 
     @classmethod
     def of(cls, f: Any) -> "LowRank":
@@ -89,8 +88,8 @@ class LowRank:
 
     @property
     def dtype(self) -> np.dtype:
-        """The dtype of the factors."""
-        return self.left.dtype
+        """The factors' dtype. If they differ or are integers, a float that fits."""
+        return arithmetic.matrix_dtype((self.left, self.right))
 
     @property
     def rank(self) -> int:
@@ -117,6 +116,7 @@ class LowRank:
             >>> W.astype(jnp.bfloat16).dtype.name
             'bfloat16'
         """
+        check_cast(self, dtype)
         return LowRank(self.left.astype(dtype), self.right.astype(dtype))
 
     def reconstruct(self) -> Array:
@@ -182,7 +182,7 @@ class LowRank:
                 "A LowRank can be scaled only by a scalar, or by one of shape "
                 "(..., 1, 1) for each matrix. Use @ for a product of matrices."
             )
-        left, right, c = on_device((self.left, self.right, c))
+        left, right, c = on_device((*alike(self)._factor_pair(), c))
         left = operation(left, c)
         batch = jnp.broadcast_shapes(left.shape[:-2], right.shape[:-2])
         return LowRank(left, broadcast_batch(right.astype(left.dtype), batch))
@@ -192,14 +192,14 @@ class LowRank:
             return LowRank(*arithmetic.multiply(self._factor_pair(), x._factor_pair()))
         if x.ndim == 1:
             return (self @ x[:, None])[..., 0]
-        return through_factors(x.mT, self.right.mT, self.left.mT).mT
+        return through_factors(x.mT, *alike(self).mT._factor_pair()).mT
 
     def __rmatmul__(self, x: Any) -> Any:
         if has_factors(x):
             return LowRank.of(x) @ self
         if x.ndim == 1:
             return (x[None, :] @ self)[..., 0, :]
-        return through_factors(x, self.left, self.right)
+        return through_factors(x, *alike(self)._factor_pair())
 
     def __getitem__(self, index: Any) -> Any:
         """Layers of a stack, as a `LowRank`; rows of one matrix, as an array."""
@@ -212,12 +212,12 @@ class LowRank:
             )
         if self.ndim > 2:
             return LowRank(self.left[index], self.right[index])
-        left = jnp.asarray(self.left)
+        left, right = map(jnp.asarray, alike(self)._factor_pair())
         if spec_of(left)[0] is None or isinstance(index, slice):
-            return jnp.matmul(left[index], self.right)
+            return jnp.matmul(left[index], right)
         index = jnp.asarray(index)
         rows = placed(lambda x, i: x[i], PartitionSpec(*spec_of(index)), left, index)
-        return jnp.matmul(rows, self.right)
+        return jnp.matmul(rows, right)
 
     def __len__(self) -> int:
         return len(self.left)
@@ -229,6 +229,21 @@ class LowRank:
         left, right, *_ = part_shapes(self)
         has_rank = min(len(left), len(right)) >= 2 and left[-1] == right[-2]
         return has_rank and stacks_broadcast(left[:-2], right[:-2])
+
+
+def alike(W: Any) -> Any:
+    """W with both factors in its dtype, so that neither is cast to the other's."""
+    return W if W.left.dtype == W.right.dtype == W.dtype else W.astype(W.dtype)
+
+
+def check_cast(W: Any, dtype: Any) -> None:
+    """Refuse a cast whose effect on the factors is not its effect on their product."""
+    kind = jnp.complexfloating if W.dtype.kind == "c" else jnp.inexact
+    if not jnp.issubdtype(dtype, kind):
+        raise TypeError(
+            f"Casting {W.dtype} factors to {jnp.dtype(dtype)} would change their "
+            "product beyond that cast. Call .reconstruct() first."
+        )
 
 
 def through_factors(
