@@ -120,6 +120,13 @@ def test_neither_factor_is_cast_to_the_dtype_of_the_other(dtypes):
                 assert found.dtype == x.dtype and distance(found, A) < 1e-6
 
 
+def test_a_real_correction_keeps_a_complex_base():
+    base, a = normal((6, 4), np.complex64), pair(6, 2, 4)
+    W = jaxqlp.CorrectedWeight(base, a)
+    for found in (W.reconstruct(), np.eye(6, dtype="c8") @ W):
+        assert distance(found, base + dense(a)) < 1e-6
+
+
 def test_a_qlp_may_have_a_real_l_between_complex_factors():
     A = with_spectrum([3, 2, 1], (9, 7), np.complex64)
     U, S, Vh = np.linalg.svd(A)

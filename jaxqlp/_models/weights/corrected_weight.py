@@ -13,9 +13,11 @@ from jaxqlp._base.dispatch import spec_of
 from jaxqlp._models.parameters.placement import placed
 from jaxqlp._models.tracing.bases import QuantizedView, Sum
 from jaxqlp._models.weights.factored_weight import Factored, factor_specs, general
+from jaxqlp._models.weights.low_rank import check_cast
 from jaxqlp._models.weights.quantized import Quantized
 from jaxqlp._models.weights.schema import Part, Schema
 from jaxqlp._models.weights.stand_in import StandIn, dense_type
+from jaxqlp._operands.host_arrays import common_dtype
 
 
 @jax.tree_util.register_dataclass
@@ -58,8 +60,10 @@ class CorrectedWeight(StandIn):
 
     @property
     def dtype(self) -> np.dtype:
-        """The dtype of the correction."""
-        return self.correction.dtype
+        """The dtype of the correction, made complex if the base is."""
+        dtypes = self.correction.dtype, self.base.dtype
+        is_widened = dtypes[1].kind == "c" and dtypes[0].kind != "c"
+        return common_dtype(*dtypes) if is_widened else dtypes[0]
 
     @property
     def rank(self) -> int:
@@ -74,6 +78,7 @@ class CorrectedWeight(StandIn):
             >>> jaxqlp.CorrectedWeight(jnp.eye(2), correction).astype("f2").dtype.name
             'float16'
         """
+        check_cast(self, dtype)
         return CorrectedWeight(self.base, self.correction.astype(dtype))
 
     def reconstruct(self) -> Array:
@@ -87,7 +92,7 @@ class CorrectedWeight(StandIn):
         return _reconstruct(self)
 
     def _view(self, name: str) -> Sum:
-        correction = general(self.correction)._view(name)
+        correction = general(self.correction.astype(self.dtype))._view(name)
         if isinstance(self.base, Quantized):
             base = self.base.astype(correction.dtype)._view(name)
         else:
@@ -116,6 +121,7 @@ def widened(base: Any, dtype: Any) -> Array:
 @jax.jit
 def _reconstruct(W: CorrectedWeight) -> Array:
     def form(W: CorrectedWeight) -> Array:
-        return lax.stop_gradient(widened(W.base, W.dtype)) + W.correction.reconstruct()
+        base = lax.stop_gradient(widened(W.base, W.dtype))
+        return base + W.correction.reconstruct().astype(W.dtype)
 
     return placed(form, PartitionSpec(*spec_of(dense_type(W.correction))), W)
