@@ -35,7 +35,7 @@ def test_format_2(tmp_path):
     path, tree = FOLDER / "kinds_2.npz", trees(2)["kinds"]
     assert_same(jaxqlp.load(path, like=tree), tree)
     jaxqlp.save(tmp_path / "today", tree)
-    assert manifest_of(tmp_path / "today") == manifest_of(path)
+    assert manifest_of(tmp_path / "today")["leaves"] == manifest_of(path)["leaves"]
     del tree["function"]
     assert_same(found := jaxqlp.load(path), tree)
     assert found["tied"][0] is found["tied"][1]

@@ -6,32 +6,23 @@ from typing import Any
 
 import numpy as np
 
-from jaxqlp._models.calibration.weight_use import WeightUse, had_base
 from jaxqlp._models.frameworks.containers import named_leaves
 from jaxqlp._models.storage.archive import Archive
-from jaxqlp._models.storage.dtypes import dtype_named, is_kept_by_jax
 from jaxqlp._models.storage.errors import NewerFormat
 from jaxqlp._models.storage.leaves import LeafWriter
 from jaxqlp._models.storage.structure import MAX_DEPTH, nested, walk
-from jaxqlp._models.weights.corrected_weight import CorrectedWeight
-from jaxqlp._models.weights.quantized import Quantized
 
 _FORMAT = 3
 _MAX_BYTES = 64 * 2**20
 _MAX_MARKS = 4_000_000  # parsing costs time and memory by the value, not by the byte
 _ADVICE = "Keep long lists of numbers in arrays, and long texts as bytes."
 _HEADER_BYTES = 128  # which NumPy puts before the text
-_FIELDS_OF_FORMAT_1 = {"path", "keys", "value", "array", "dtype", "key"}
-_FIELDS_OF_FORMAT_1 |= {"left", "right", "pivots", "roles"}
 
 
 def members_for(tree: Any) -> dict[str, np.ndarray]:
     """The manifest and the arrays of a tree, if `load` could read them back."""
     writer, entries, nodes = LeafWriter(), [], []
-    number = 2
     for start, x in walk(tree):
-        if _needs_format_3(x):
-            number = 3
         if "node" in start:
             nodes.append(start)
         elif entry := _entry(writer, start["path"], x):
@@ -39,10 +30,7 @@ def members_for(tree: Any) -> dict[str, np.ndarray]:
         else:
             nodes.append(start | {"node": "omitted"})
     leaves = named_leaves(tree)
-    manifest = {"format": 1, "leaves": entries}
-    if nodes or not all(map(_fits_format_1, entries)):
-        manifest |= {"format": number, "nodes": nodes}
-    text = json.dumps(manifest).encode()
+    text = json.dumps({"format": _FORMAT, "leaves": entries, "nodes": nodes}).encode()
     _check_size(_HEADER_BYTES + len(text))
     nested(*_parsed(text), leaves)  # refuses what `load` would
     return {"manifest": np.frombuffer(text, np.uint8), **writer.members}
@@ -60,22 +48,6 @@ def _entry(writer: LeafWriter, path: str, x: Any) -> dict | None:
     except (TypeError, ValueError, RuntimeError) as error:  # the last if x is deleted
         kind = TypeError if isinstance(error, TypeError) else ValueError
         raise kind(f"The leaf {path!r} cannot be saved. {error}") from None
-
-
-def _needs_format_3(x: Any) -> bool:
-    if isinstance(x, WeightUse):
-        return had_base(x) or x.operation != WeightUse.operation
-    return isinstance(x, Quantized | CorrectedWeight)
-
-
-def _fits_format_1(entry: dict) -> bool:
-    """Whether a release that knows only format 1 reads the right values from it."""
-    return (
-        entry.keys() <= _FIELDS_OF_FORMAT_1
-        and not any(isinstance(step, dict) for step in entry.get("keys", ()))
-        and ("dtype" not in entry or is_kept_by_jax(dtype_named(entry["dtype"])))
-        and all(_fits_format_1(x) for x in entry.values() if isinstance(x, dict))
-    )
 
 
 def _check_size(size: int) -> None:

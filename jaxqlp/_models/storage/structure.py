@@ -59,7 +59,7 @@ def _node(x: Any, children: list) -> dict | None:
 
 
 def axes_of(use: WeightUse) -> dict[str, Any]:
-    """The static fields, without an operation that is the default."""
+    """The static fields."""
     axes = {name: tuple(map(int, getattr(use, name))) for name in _AXES}
     return axes | _operation(use.operation)
 
@@ -69,7 +69,7 @@ def _operation(name: Any) -> dict[str, Any]:
         raise ValueError(
             f"A WeightUse's operation must be a string, not {reprlib.repr(name)}."
         )
-    return {} if name == WeightUse.operation else {"operation": name}
+    return {"operation": name}
 
 
 def axes_by_path(nodes: list[dict]) -> dict[str, dict]:
@@ -82,7 +82,7 @@ def _axes(node: dict) -> dict[str, Any]:
         values = node.get(name)
         if not (isinstance(values, list) and all(type(i) is int for i in values)):
             raise ValueError(f"The WeightUse at {node['path']!r} has no valid {name}.")
-    operation = _operation(node.get("operation", WeightUse.operation))
+    operation = _operation(node["operation"]) if "operation" in node else {}
     return {name: tuple(node[name]) for name in _AXES} | operation
 
 

@@ -77,7 +77,7 @@ def _check_shapes(saved: dict[str, Any], wanted: dict[str, Any], path: Path) -> 
 def _check_axes(axes: dict[str, dict], like: Any, path: Path) -> None:
     for keys, x in jax.tree.leaves_with_path(like, _is_use):
         found = axes.get(path_name(keys)) if _is_use(x) else None
-        # Format 2 has no operation, so where the file names none, like decides.
+        # An older file may name no operation, and then like decides.
         if found is not None and not found.items() <= axes_of(x).items():
             raise ValueError(
                 f"{path} holds another calibration than like: {path_name(keys)!r} has "
