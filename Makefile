@@ -4,8 +4,14 @@ BIN = $(VENV)/bin
 # Bytecode is written on first use, which is quicker than compiling all of it.
 unexport PYTHONDONTWRITEBYTECODE
 PYTEST = -m pytest --numprocesses=2 --dist=worksteal $(ARGS)
+# The newest JAX needs Python 3.12 or later.
+NEWEST_PYTHON ?= $(or $(shell for p in python3.13 python3.12 $$HOME/.pyenv/versions/3.1[32]*/bin/python; \
+	do $$p -V >/dev/null 2>&1 && echo $$p; done | sort -r | head -1),python3.13)
+ON_NEWEST = PYTHON=$(NEWEST_PYTHON) VENV=.venv-newest PINS="--upgrade jax jaxlib"
+# Some hosts set these, and they slow the peers.
+TIMED = env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE .venv-newest/bin/python
 
-.PHONY: demo test test-full lint test-all test-both-modes search benchmark compare gpu-check device-run device-test device-check docs
+.PHONY: demo test test-full test-newest flax-check lint test-all test-both-modes search benchmark compare gpu-check device-run device-test device-check docs
 
 demo: $(VENV)/has-examples  # make demo IMAGE=holiday.jpg RANK=60
 	$(BIN)/python examples/photograph.py $(if $(IMAGE),"$(IMAGE)") $(if $(RANK),--rank $(RANK))
@@ -16,6 +22,13 @@ test: $(VENV)/has-test  # make test FOLDER=kernels
 test-full: $(VENV)/has-test  # make test-full FOLDER=kernels
 	$(BIN)/python $(PYTEST) tests/$(FOLDER)
 
+test-newest:
+	$(MAKE) test $(ON_NEWEST)
+
+flax-check:
+	$(MAKE) .venv-flax/has-flax PYTHON=$(NEWEST_PYTHON) VENV=.venv-flax
+	.venv-flax/bin/python -c "import jaxqlp.nnx"
+
 lint: $(VENV)/has-lint $(VENV)/has-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -25,7 +38,7 @@ lint: $(VENV)/has-lint $(VENV)/has-test
 # The oldest and the newest supported JAX, x64 off and on.
 test-all:
 	$(MAKE) test-both-modes PYTHON=python3.11 VENV=.venv-oldest PINS="jax==0.10.2 jaxlib==0.10.2"
-	$(MAKE) test-both-modes PYTHON=python3.13 VENV=.venv-newest PINS="--upgrade jax jaxlib"
+	$(MAKE) test-both-modes $(ON_NEWEST)
 
 test-both-modes: $(VENV)/has-test
 	JAX_ENABLE_X64=0 $(BIN)/python $(PYTEST)
@@ -34,16 +47,17 @@ test-both-modes: $(VENV)/has-test
 search: $(VENV)/has-test
 	XLA_FLAGS= JAXQLP_SEARCH=$(or $(PROGRAMS),300) $(BIN)/python -m pytest tests/algorithms/test_properties.py tests/models/test_properties.py
 
-benchmark: $(VENV)/has-benchmarks
-	$(BIN)/python -m benchmarks $(ARGS)
+benchmark:
+	$(MAKE) .venv-newest/has-benchmarks $(ON_NEWEST)
+	$(TIMED) -m benchmarks $(ARGS)
 
-compare: $(VENV)/has-test  # make compare COMMITS=main~1 ARGS="--only cpqr"
-	$(BIN)/python -m benchmarks.compare $(or $(COMMITS),0728e49 c13f479 a1f55ac) $(ARGS)
+compare:  # make compare COMMITS="main~1 jax==0.10.2" ARGS="--only cpqr"
+	$(MAKE) .venv-newest/has-test $(ON_NEWEST)
+	$(TIMED) -m benchmarks.compare $(or $(COMMITS),0728e49 c13f479 a1f55ac b40f4e5) $(ARGS)
 
-# Compiles for an H100 without a GPU. The CUDA plugin needs Python 3.12 or later.
-GPU_PYTHON ?= $(shell for p in python3.13 python3.12 $$HOME/.pyenv/versions/3.1[23]*/bin/python; do $$p -V >/dev/null 2>&1 && echo $$p && break; done)
+# Compiles for an H100 without a GPU.
 gpu-check:
-	$(MAKE) .venv-gpu/has-examples VENV=.venv-gpu PYTHON=$(or $(GPU_PYTHON),python3.13) \
+	$(MAKE) .venv-gpu/has-examples VENV=.venv-gpu PYTHON=$(NEWEST_PYTHON) \
 		PINS="jax==0.12.1 jax-cuda13-plugin==0.12.1 jax-cuda13-pjrt==0.12.1 nvidia-cuda-nvcc"
 	.venv-gpu/bin/python -m benchmarks.gpu_operations $(ARGS)
 

@@ -1,14 +1,18 @@
-"""Time every entry point of this checkout beside earlier commits.
+"""Time every entry point of this checkout beside earlier commits, or on another JAX.
 
 A call's cost is its first call plus 100 warm ones. No cost may rise, and no warm call
-by over 15%. A warm call of rqlp, erqlp, brqlp or cpqr may not rise at all.
+by over 15%. A warm call of rqlp, erqlp, brqlp or cpqr may not rise at all. Beside
+this checkout on another JAX, such as jax==0.10.2, both figures may rise by 20%.
 """
 
 import argparse
 import io
+import platform
 import re
 import subprocess
+import sys
 import tarfile
+from importlib.metadata import version
 from pathlib import Path
 from typing import NamedTuple
 
@@ -21,6 +25,7 @@ ROOT = Path(__file__).parents[1]
 HERE = "here", "here again"  # two processes of one code, which differ only by noise
 LEAST_NOISE = 0.1
 WARM_CALLS, WARM_ALLOWANCE = 100, 0.15
+OTHER_JAX, JAX_ALLOWANCE = "jax==", 0.2
 NO_ALLOWANCE = re.compile(r"(rqlp|erqlp|brqlp|cpqr)\([^()]*\)")
 # Rows that are shown but never marked, since a guarantee needs the time.
 EXEMPT = {"save, load": "save flushes to disk"}
@@ -39,27 +44,48 @@ def exported(commit: str) -> Path:
     return folder.resolve()
 
 
+def installed(requirement: str) -> Path:
+    """A folder that holds another version of jax, and its jaxlib."""
+    number = requirement.removeprefix(OTHER_JAX)
+    folder = CACHE / "jax" / number
+    if not folder.exists():
+        pip = sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--target"
+        subprocess.run([*pip, folder, f"jaxlib=={number}", requirement], check=True)
+    return folder.resolve()
+
+
+def source_of(contender: str) -> list[Path]:
+    """The folders from which a commit, or this checkout on another JAX, imports."""
+    if contender.startswith(OTHER_JAX):
+        return [ROOT, installed(contender)]
+    return [exported(contender)]
+
+
 class Change(NamedTuple):
-    """This checkout's figure over the best commit's."""
+    """This checkout's figure over the best contender's."""
 
     ratio: float
     is_rise: bool  # beyond the noise and the allowance
 
     @classmethod
     def of(cls, figures: dict[str, float], allowance: float = 0) -> "Change":
-        """From a figure for each process, of which at least one is a commit's."""
+        """From a figure for each process, of which at least one is a contender's."""
         least, most = sorted(figures[name] for name in HERE)
-        best = min(x for name, x in figures.items() if name not in HERE)
+        others = {name: x for name, x in figures.items() if name not in HERE}
         margin = max(most / least - 1, LEAST_NOISE, allowance)
-        return cls((least + most) / 2 / best, least > (1 + margin) * best)
+        is_rise = any(
+            least > (1 + max(margin, JAX_ALLOWANCE * name.startswith(OTHER_JAX))) * x
+            for name, x in others.items()
+        )
+        return cls((least + most) / 2 / min(others.values()), is_rise)
 
     def __str__(self) -> str:
         return f"**{self.ratio:.2f} rose**" if self.is_rise else f"{self.ratio:.2f}"
 
 
 def changes(case: Case, results: dict[str, Result]) -> list[Change]:
-    """In the warm call and in the cost; none if no commit has the call."""
-    if len(results) == len(HERE):
+    """In the warm call and in the cost; none unless both sides have the call."""
+    if not results.keys() > set(HERE):
         return []
     is_strict = NO_ALLOWANCE.fullmatch(case.name) and case.under != "grad"
     warm = {name: x.seconds for name, x in results.items()}
@@ -71,7 +97,7 @@ def changes(case: Case, results: dict[str, Result]) -> list[Change]:
 def main(arguments: list[str] | None = None) -> None:
     """Print a row for each call, and mark what rose."""
     parser = argparse.ArgumentParser("python -m benchmarks.compare", None, __doc__)
-    parser.add_argument("commits", nargs="+")
+    parser.add_argument("contenders", nargs="+", help="commits, or jax==VERSION")
     parser.add_argument("--only", default="", help="a regular expression for the rows")
     parser.add_argument("--rounds", type=int, default=2, help="turns for each process")
     options = parser.parse_args(arguments)
@@ -80,17 +106,18 @@ def main(arguments: list[str] | None = None) -> None:
     labels = [f"{x.under} {x.name}, {x.input}".strip() for x in CASES]
     try:
         chosen = [i for i, x in enumerate(labels) if re.search(options.only, x)]
-        sources = {commit: exported(commit) for commit in options.commits}
+        sources = {name: source_of(name) for name in options.contenders}
     except re.error as error:
         parser.error(f"--only is not a regular expression: {error}")
     except subprocess.CalledProcessError as error:
-        parser.error(f"{error.cmd[-1]} is not a commit of jaxqlp in this checkout")
+        parser.error(f"{error.cmd[-1]} is no commit of jaxqlp or release of JAX")
     if not chosen:
         parser.error(f"--only matches none of: {'; '.join(labels)}")
-    sources |= dict.fromkeys(HERE, ROOT)
+    sources |= {name: [ROOT] for name in HERE}
 
     harness = Harness(options.rounds, None, turn_seconds=0.12, times_first_calls=True)
-    title = "First call (s) / warm call (ms) / fusions, and ratios to the best commit"
+    title = "First call (s) / warm call (ms) / fusions, and ratios to the best other"
+    print(f"Here is jax {version('jax')}, on Python {platform.python_version()}.")
     table(title, "call", *sources, "warm", "cost")
     risen = 0
     for index in chosen:

@@ -29,7 +29,9 @@ INPUTS: dict[str, Callable[[], Path]] = {
 
 # Exports that the first release lacks. A case's name mentions those that it uses.
 _NEWER_NAMES = ("pca", "interpolative", "cur", "calibrate", "factored", "save")
-_NEWER_NAMES += ("quantize", "eigsh", "svds")
+_NEWER_NAMES += ("quantize", "eigsh", "svds", "Kernel", "track", "map_by_shape")
+_OPTIMISERS = "dion", "powersgd"
+_CAME_WITH_TRACK = "qr", "add_rows", *_OPTIMISERS
 
 
 class Case(NamedTuple):
@@ -125,6 +127,34 @@ def _galore(q: Any, key: Any, W: Any) -> Any:
     return optimiser.update(W, optimiser.init(W), W)[0]
 
 
+def _optimiser(name: str, q: Any, key: Any, W: Any) -> Any:
+    arguments = {"dion": (1e-3, key, 32), "powersgd": (key, 32)}[name]
+    optimiser = getattr(q.optax, name)(*arguments)
+    return optimiser.update({"w": W}, optimiser.init({"w": W}), {"w": W})[0]
+
+
+def _mapped(q: Any, key: Any, A: Any) -> Any:
+    return q.map_by_shape(_factor_leaf(q), key, [A[:256], A[256:], A[:100]])
+
+
+@cache
+def _factor_leaf(q: Any) -> Callable:
+    return lambda key, A: q.lowrank(key, A, 8)
+
+
+def _tracked(q: Any, key: Any, A: Any) -> Any:
+    return q.track(key, A, q.QLP(A[:, :16], A[:16, :16], A[:16].T))
+
+
+def _with_rows(q: Any, _: Any, A: Any) -> Any:
+    return q.QLP(A[:, :16], A[:16, :16], A[:16].T).add_rows(A[:32], 5)
+
+
+def _cholesky(q: Any, key: Any, X: Any) -> Any:
+    K = q.Kernel(lambda x, y: 1 / (1 + ((x - y) ** 2).sum()), X[:, :4])
+    return q.pivoted_cholesky(key, K, 100)
+
+
 def _on(input: str, under: str, *calls: tuple[str, Callable]) -> list[Case]:
     return [Case(name, input, call, under) for name, call in calls]
 
@@ -184,24 +214,36 @@ CASES = [
     *_on("500 tiles of 64×64", "", _keyed("lowrank", 8), _keyed("rqlp", 8)),
     *_on("500 tiles of 64×64", "", _pivoted("cpqr", 16)),
     *_on("100 of 128×300", "vmap", _keyed("lowrank", 16), _keyed("rqlp", 16)),
+    *_on("20000×100", "", ("pivoted_cholesky(100) of a Kernel", _cholesky)),
+    *_on("20000×100", "", ("qr", lambda q, _, A: q.qr(A))),
+    *_on("20000×100", "grad", ("qr", lambda q, _, A: q.qr(A))),
+    *_on("512×512", "", ("map_by_shape", _mapped)),
+    *_on("2048×1024", "jit", ("track", _tracked), ("add_rows", _with_rows)),
+    *_on("2048×1024", "jit", *((x, partial(_optimiser, x)) for x in _OPTIMISERS)),
     *_on("sparse 50000×5000", "", _keyed("rqlp", 20), _keyed("pca", 10)),
 ]
 
 
-def task(source: Path, index: int, path: Path) -> Task | None:
-    """A case on the jaxqlp in `source`, or None if that release is too old for it.
+def task(source: list[Path], index: int, path: Path) -> Task | None:
+    """A case on the packages in `source`, or None if they lack what it needs.
 
     Its first call finds nothing compiled. Its score is the fusions in its programs.
     """
+    if "jaxqlp" not in sys.modules:
+        sys.path[:0] = map(str, source)
     import jax
     from jax.extend.backend import get_backend
 
-    if "jaxqlp" not in sys.modules:
-        sys.path.insert(0, str(source))
-        jax.config.update("jax_enable_compilation_cache", False)
+    jax.config.update("jax_enable_compilation_cache", False)
     library, case = import_module("jaxqlp"), CASES[index]
-    if not all(hasattr(library, x) for x in _NEWER_NAMES if x in case.name):
+    name = "track" if case.name in _CAME_WITH_TRACK else case.name
+    if not all(hasattr(library, x) for x in _NEWER_NAMES if x in name):
         return None
+    if "nnx" in case.name:
+        try:
+            import_module("flax.nnx")
+        except (ImportError, AttributeError):  # each Flax suits only some JAXes
+            return None
     found = jax_task(path, transformed(partial(case.call, library), case.under))
 
     def quietly() -> Any:

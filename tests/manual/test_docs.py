@@ -1,25 +1,29 @@
 """Every example in a docstring, the README or the manual runs."""
 
 import doctest
-import inspect
+import pkgutil
 import re
 from pathlib import Path
 
+import griffe
 import jax
 import jax.numpy as jnp
 import pytest
-from flax import nnx
 
 import jaxqlp
 from tests.helpers import quick
+from tests.optional import needs, nnx
 
 ROOT = Path(__file__).parents[2]
-PUBLIC = {
-    f"{module.__name__}.{name}": getattr(module, name)
-    for module in (jaxqlp, jaxqlp.gallery, jaxqlp.nnx, jaxqlp.optax, jaxqlp.sklearn)
-    for name in module.__all__
-    if not inspect.ismodule(getattr(module, name))
-}
+MODULES = "jaxqlp", "jaxqlp.gallery", "jaxqlp.nnx", "jaxqlp.optax", "jaxqlp.sklearn"
+PACKAGE = griffe.load("jaxqlp", search_paths=[ROOT])  # reads, and imports nothing
+PUBLIC = [
+    f"{module.path}.{name}"
+    for module in (PACKAGE, *PACKAGE.modules.values())
+    if module.path in MODULES
+    for name in module.exports
+    if name not in module.modules
+]
 PAGES = [
     p
     for p in (ROOT / "README.md", *ROOT.glob("docs/*.md"))
@@ -39,10 +43,12 @@ def _default_settings():
 
 @pytest.mark.parametrize("name", PUBLIC)
 def test_docstring(name):
+    if ".nnx." in name:
+        needs(nnx)
     names = {"jax": jax, "jnp": jnp, "jaxqlp": jaxqlp, "nnx": nnx}
     runner = doctest.DocTestRunner()
     for test in doctest.DocTestFinder().find(
-        PUBLIC[name], name, module=False, globs=names
+        pkgutil.resolve_name(name), name, module=False, globs=names
     ):
         runner.run(test)
     assert runner.tries > 0 and runner.failures == 0
@@ -58,4 +64,8 @@ def test_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     blocks = re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
     assert any("assert" in block for block in blocks)
-    exec(compile("\n".join(blocks), page.name, "exec"), {"__name__": "page"})
+    names = {"__name__": "page"}
+    for block in blocks:
+        if "import nnx" in block:
+            needs(nnx)
+        exec(compile(block, page.name, "exec"), names)

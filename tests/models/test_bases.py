@@ -8,12 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-import qwix
 import scipy.linalg
 from jax import lax
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
-from qwix.contrib import awq, gptq
 
 import jaxqlp
 from tests.helpers import (
@@ -27,6 +25,7 @@ from tests.helpers import (
 )
 from tests.models import zoo
 from tests.models.plain_form import gram
+from tests.optional import needs, qwix
 
 pytestmark = pytest.mark.usefixtures("standard_promotion")
 
@@ -285,6 +284,9 @@ def test_an_array_from_qwix(qtype, options):
 @pytest.mark.filterwarnings("ignore:.VariableState. was removed")  # by Qwix
 @pytest.mark.parametrize("method", ["gptq", "awq"])
 def test_a_model_from_gptq_or_awq(method):
+    needs(qwix)
+    from qwix.contrib import awq, gptq
+
     layer, x = nn.Dense(16), X * 0.9 ** np.arange(32, dtype="f4")
     variables = layer.init(KEY, x)
     module, rule, watcher, runner = {

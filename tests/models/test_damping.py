@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
-from flax import nnx
 
 import jaxqlp
 from tests.helpers import (
@@ -17,6 +16,7 @@ from tests.helpers import (
     widen,
     with_spectrum,
 )
+from tests.optional import nnx
 
 SHAPES = (32, 16), (16, 32)
 on_both_paths = pytest.mark.parametrize("path", ["inputs", "calibration"])

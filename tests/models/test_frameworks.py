@@ -8,11 +8,11 @@ import numpy as np
 import optax
 import orbax.checkpoint as ocp
 import pytest
-from flax import nnx
 
 import jaxqlp
 from tests.helpers import KEY, distance
 from tests.models import digits
+from tests.optional import nnx
 
 
 @pytest.fixture(autouse=True)

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from flax import nnx
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import jaxqlp
 from tests.helpers import KEY, assert_close, distance, normal
 from tests.models import zoo
+from tests.optional import nnx
 
 pytestmark = pytest.mark.usefixtures("standard_promotion")
 

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
 
 import jaxqlp
 from tests.helpers import KEY, distance, with_spectrum
 from tests.models import zoo
+from tests.optional import nnx
 
 pytestmark = pytest.mark.usefixtures("standard_promotion")
 

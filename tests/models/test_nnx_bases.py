@@ -7,15 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-import qwix
-from flax import nnx
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import jaxqlp
-from jaxqlp.nnx import BaseWeight
 from tests.helpers import KEY, best_rank, distance, normal
 from tests.models.stored import assert_same
+from tests.optional import nnx, qwix
 
 pytestmark = pytest.mark.usefixtures("standard_promotion")
 
@@ -165,7 +163,9 @@ def test_a_lora_is_extracted_from_a_floating_point_base(form):
     seen = jaxqlp.nnx.calibrate(model, [X], base=base)
     small = jaxqlp.nnx.compress(KEY, model, rtol=1e-3, base=base, calibration=seen)
     kernel = small.up.kernel
-    assert type(kernel.base) is BaseWeight and kernel.base.dtype == jnp.bfloat16
+    assert (
+        type(kernel.base) is jaxqlp.nnx.BaseWeight and kernel.base.dtype == jnp.bfloat16
+    )
     assert kernel.left.shape[-1] == 2 and type(small.down.kernel) is nnx.Param
     assert distance(formed(kernel) - base_of(kernel), update) < 1e-4
     assert distance(small(X), by_numpy(model)) < 1e-5
@@ -221,7 +221,10 @@ def test_training_changes_the_factors_and_not_the_base(kind):
     losses = [step(small, optimiser) for _ in range(30)]
     assert losses[-1] < 0.8 * losses[0]
     assert distance(kernel.left[...], before.down.kernel.left[...]) > 0.01
-    assert_same(nnx.state(small, BaseWeight), nnx.state(before, BaseWeight))
+    assert_same(
+        nnx.state(small, jaxqlp.nnx.BaseWeight),
+        nnx.state(before, jaxqlp.nnx.BaseWeight),
+    )
     assert distance(small(X), by_numpy(small)) < 1e-5
 
 
@@ -239,7 +242,7 @@ def test_copies_by_every_route(kind, tmp_path):
         nnx.eval_shape(lambda: small),
     )
     copies = [jaxqlp.load(tmp_path / "small", like) for like in likes]
-    copies.append(nnx.merge(*nnx.split(small, nnx.Param, BaseWeight)))
+    copies.append(nnx.merge(*nnx.split(small, nnx.Param, jaxqlp.nnx.BaseWeight)))
     run, expected = nnx.jit(lambda m: m(X)), by_numpy(small)
     for copy in copies:
         assert nnx.graphdef(copy) == nnx.graphdef(small)
@@ -272,7 +275,7 @@ def test_ties_and_weights_with_more_axes(tmp_path):
     loaded = jaxqlp.load(tmp_path / "small", nnx.eval_shape(Tied))
     for module in (base, small, loaded):
         assert module.embed.embedding is module.head.kernel
-        assert len(jax.tree.leaves(nnx.state(module, BaseWeight))) == 4
+        assert len(jax.tree.leaves(nnx.state(module, jaxqlp.nnx.BaseWeight))) == 4
         table, mix = formed(module.head.kernel), formed(module.mix.kernel)
         expected = np.tanh(table[IDS] @ mix.reshape(32, 32)) @ table
         assert distance(nnx.jit(lambda m: m(IDS))(module), expected) < 1e-5
@@ -301,8 +304,8 @@ def test_metadata_follows_each_array():
     small = jaxqlp.nnx.compress(KEY, model, rank=4, base=base)
     state = nnx.state(small)["kernel"]
     assert {name: (type(x), x.out_sharding, x.tag) for name, x in state.items()} == {
-        "base": (BaseWeight, ("x", "y"), "mine"),
-        "scale": (BaseWeight, (None, "y"), "mine"),
+        "base": (jaxqlp.nnx.BaseWeight, ("x", "y"), "mine"),
+        "scale": (jaxqlp.nnx.BaseWeight, (None, "y"), "mine"),
         "left": (nnx.Param, ("x", None), "mine"),
         "right": (nnx.Param, (None, "y"), "mine"),
     }

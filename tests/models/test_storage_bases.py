@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-import qwix
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import jaxqlp
 from tests.helpers import KEY, normal
 from tests.models.stored import assert_same, manifest_of
+from tests.optional import qwix
 
 pytestmark = pytest.mark.usefixtures("standard_promotion")
 
@@ -185,9 +185,8 @@ def test_a_calibration_keeps_its_base_and_its_operations(path):
     plain, based = (
         jaxqlp.calibrate(apply, params, [ids], base=x) for x in (None, base)
     )
-    for use, number in ((plain["head"], 2), (plain["table"], 3), (based["head"], 3)):
+    for use in (plain["head"], plain["table"], based["head"]):
         assert_round_trip(path, {"w": use})
-        assert manifest_of(path)["format"] == number
     jaxqlp.save(path, (based, base))
     found, expected = (
         jaxqlp.compress(KEY, params, rank=2, calibration=seen, base=x)

@@ -13,12 +13,12 @@ import ml_dtypes
 import numpy as np
 import optax
 import pytest
-from flax import nnx
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import jaxqlp
 from tests.helpers import KEY, normal
 from tests.models.stored import assert_same, manifest_of
+from tests.optional import nnx
 
 pytestmark = [pytest.mark.quick, pytest.mark.usefixtures("standard_promotion")]
 
@@ -262,9 +262,8 @@ def test_a_calibration(path):
 @pytest.mark.parametrize(
     "new", [None, (1,), {}, 1j, b"", {0.5: 1}, np.float32(1), np.ones(1), abs], ids=repr
 )
-def test_only_a_new_kind_of_entry_needs_the_new_format(new, path):
+def test_every_tree_is_written_in_the_current_format(new, path):
     tree = {"w": W, "key": KEY, "of": [{7: "x"}, 0.5, TREES["pivots"]]}
-    jaxqlp.save(path, tree)
-    assert manifest_of(path)["format"] == 1
-    jaxqlp.save(path, tree | {"new": new})
-    assert manifest_of(path)["format"] == 2
+    for each in (tree, tree | {"new": new}):
+        jaxqlp.save(path, each)
+        assert manifest_of(path)["format"] == 3

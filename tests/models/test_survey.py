@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from flax import nnx
 from jax import lax
 
 import jaxqlp
 from tests.helpers import KEY, assert_close, distance, normal
 from tests.models import zoo
 from tests.models.plain_form import gram
+from tests.optional import nnx
 
 pytestmark = pytest.mark.usefixtures("standard_promotion")
 

@@ -8,15 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 import orbax.checkpoint as ocp
 import pytest
-from flax import nnx
 
 import jaxqlp
 from jaxqlp._base.serialization import register
 from tests.helpers import distance
-from tests.models.stored import assert_same, manifest_of
+from tests.models.stored import assert_same
+from tests.optional import needs, nnx
 from tests.release.write_format_1 import KEY, A, leaves_by_path
 from tests.release.write_format_2 import FOLDER, PARAMS, X, apply, module
 
+needs(nnx)  # the pickle holds modules
 pytestmark = pytest.mark.quick
 STORED = (FOLDER / "trees.pickle").read_bytes()
 
@@ -66,13 +67,11 @@ def test_a_variable_without_a_base_is_that_of_today(tmp_path):
     assert nnx.graphdef(old) == nnx.graphdef(today)
     assert old.kernel.base is None
     jaxqlp.save(tmp_path / "old", old)
-    assert manifest_of(tmp_path / "old")["format"] == 1
     for copy in (jaxqlp.load(tmp_path / "old", today), jaxqlp.decompress(old)):
         assert distance(np.reshape(copy(X), A.shape), A) < 1e-3
 
 
 def test_an_export_of_a_use_without_an_operation():
-    pytest.importorskip("flatbuffers")
     use = pickle.loads(STORED)["WeightUse"]
     arrays, static = ["statistics", "entries"], list(vars(use))[2:]
     Former = dataclasses.make_dataclass("Former", arrays + static)

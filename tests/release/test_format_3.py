@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 import orbax.checkpoint as ocp
 import pytest
-from flax import nnx
 
 import jaxqlp
 from tests.helpers import distance
 from tests.models.stored import assert_same, manifest_of
+from tests.optional import needs, nnx
 from tests.release.write_format_1 import KEY, A
 from tests.release.write_format_3 import (
     FOLDER,
@@ -26,6 +26,7 @@ from tests.release.write_format_3 import (
     without_modules,
 )
 
+needs(nnx)  # the pickle holds modules
 pytestmark = pytest.mark.quick
 STORED = (FOLDER / "trees.pickle").read_bytes()
 
@@ -89,7 +90,6 @@ def test_flax_stores_them():
 
 
 def test_export_stores_them():
-    pytest.importorskip("flatbuffers")
     trees = without_modules(unpickled())
     stored = jax.export.export(jax.jit(lambda trees: trees))(trees).serialize()
     assert_same(jax.export.deserialize(stored).call(trees), trees)

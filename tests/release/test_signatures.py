@@ -3,15 +3,26 @@
 import inspect
 import json
 import pkgutil
+from functools import cache
+from importlib.util import find_spec
 
 import pytest
 
 import jaxqlp
+from tests.optional import needs, nnx
 from tests.release.write_format_1 import HERE, signatures
 
 pytestmark = pytest.mark.quick
 RELEASED = json.loads((HERE / "signatures.json").read_text("utf-8"))
-TODAY = signatures()
+
+
+@cache
+def signatures_beside(name):
+    """Those of the package, and of the submodule if this names one."""
+    if name == "nnx":
+        needs(nnx)
+    is_module = find_spec(f"jaxqlp.{name}") is not None
+    return signatures(["jaxqlp", *[f"jaxqlp.{name}"] * is_module])
 
 
 def breaks(old, new):
@@ -36,9 +47,10 @@ def breaks(old, new):
 
 @pytest.mark.parametrize("path", RELEASED)
 def test_released_name(path):
-    assert path in TODAY
-    assert (RELEASED[path] is None) == (TODAY[path] is None)
-    assert not list(breaks(RELEASED[path] or [], TODAY[path] or []))
+    today = signatures_beside(path.split(".")[1])
+    assert path in today
+    assert (RELEASED[path] is None) == (today[path] is None)
+    assert not list(breaks(RELEASED[path] or [], today[path] or []))
 
 
 def test_each_kind_of_break_is_noticed():

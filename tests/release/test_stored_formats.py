@@ -7,10 +7,10 @@ import jax
 import numpy as np
 import orbax.checkpoint as ocp
 import pytest
-from flax import nnx
 
 import jaxqlp
 from tests.helpers import assert_close, assert_exact, distance
+from tests.optional import needs, nnx
 from tests.release.write_format_1 import (
     GRADIENTS,
     HERE,
@@ -34,6 +34,8 @@ def expected(name):
 
 
 def unpickled(name):
+    if name == "LowRankLinear":
+        needs(nnx)
     return pickle.loads((FOLDER / f"{name}.pickle").read_bytes())
 
 
@@ -70,17 +72,20 @@ def test_values_and_types(name, read):
     assert found.keys() == wanted.keys()
     for path, x in found.items():
         np.testing.assert_array_equal(x, wanted[path], strict=True)
-    module = {"LowRankLinear": jaxqlp.nnx, "GaLoreState": jaxqlp.optax}.get(
-        name, jaxqlp
-    )
+    submodule = {"LowRankLinear": "nnx", "GaLoreState": "optax"}.get(name)
+    module = getattr(jaxqlp, submodule) if submodule else jaxqlp
     assert type(tree[0] if name == "GaLoreState" else tree) is getattr(module, name)
 
 
 @READERS
-def test_factors_and_layers_still_compute(read):
+def test_factors_still_compute(read):
     for f in (read("QLP"), read("AdaptiveQLP").qlp, read("LowRank")):
         assert distance(f.reconstruct(), A) < 1e-5
     assert read("CPQR").rank == 3
+
+
+@READERS
+def test_a_layer_still_computes(read):
     assert distance(read("LowRankLinear")(np.eye(12, dtype="f4")), A + A[1]) < 1e-5
 
 

@@ -1,7 +1,7 @@
 """Writes `format_1/` and `signatures.json`. Run it on commit 0728e49 only:
 
     git worktree add ../format-1 0728e49
-    PYTHONPATH=../format-1 python tests/release/write_format_1.py
+    PYTHONPATH=../format-1:. python tests/release/write_format_1.py
 
 The files stand for what users stored with that release, so they never change. A new
 format gets a script and a folder of its own. These were written with Python 3.11,
@@ -14,14 +14,15 @@ leaves by path, and what that release computed next from the stream and the opti
 import inspect
 import json
 import pickle
+from importlib import import_module
 from pathlib import Path
 
 import jax
 import numpy as np
 import orbax.checkpoint as ocp
-from flax import nnx
 
 import jaxqlp
+from tests.optional import nnx
 
 HERE = Path(__file__).parent
 KEY = jax.random.key(0)
@@ -54,12 +55,12 @@ def pytrees():
 
 
 def leaves_by_path(name, tree):
-    tree = nnx.state(tree) if isinstance(tree, nnx.Module) else tree
+    tree = nnx.state(tree) if hasattr(tree, "iter_modules") else tree
     pairs = jax.tree.leaves_with_path(tree)
     return {name + jax.tree_util.keystr(path): np.asarray(x) for path, x in pairs}
 
 
-def signatures():
+def signatures(modules=("jaxqlp", "jaxqlp.gallery", "jaxqlp.nnx", "jaxqlp.optax")):
     """Each public name's parameters as [name, kind, default]; None if not callable."""
 
     def parameters(x):
@@ -71,7 +72,7 @@ def signatures():
         ]
 
     found = {}
-    for module in (jaxqlp, jaxqlp.gallery, jaxqlp.nnx, jaxqlp.optax):
+    for module in map(import_module, modules):
         for name in module.__all__:
             path, x = f"{module.__name__}.{name}", getattr(module, name)
             found[path] = parameters(x)

@@ -9,9 +9,9 @@ import pickle
 import jax.numpy as jnp
 import numpy as np
 import orbax.checkpoint as ocp
-from flax import nnx
 
 import jaxqlp
+from tests.optional import nnx
 from tests.release.write_format_1 import HERE, KEY, A, leaves_by_path
 
 FOLDER = HERE / "format_2"

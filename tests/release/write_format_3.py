@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import orbax.checkpoint as ocp
-from flax import nnx
 
 import jaxqlp
+from tests.optional import nnx
 from tests.release.write_format_1 import HERE, KEY, A, leaves_by_path, signatures
 
 FOLDER = HERE / "format_3"
