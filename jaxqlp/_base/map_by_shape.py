@@ -13,7 +13,9 @@ from jax.interpreters import ad
 from jaxqlp._base.backend import opaque
 from jaxqlp._base.checks import check_count, check_key
 from jaxqlp._base.compiling import is_tracing
-from jaxqlp._base.host_memory import reads_before_returning
+from jaxqlp._base.dispatch import varying_over
+from jaxqlp._base.host_memory import on_device, reads_before_returning
+from jaxqlp._base.programs import Recording, anew
 from jaxqlp._base.trees import flatten, group_by
 
 
@@ -26,6 +28,10 @@ def map_by_shape(
     max_bytes: int = 2**28,
 ) -> Any:
     """`jax.tree.map` with keys, which compiles once for each shape and dtype.
+
+    Each call traces `function` for each kind of leaf, and so sees what it closes over
+    as it is then. New values of those arrays and floats compile nothing. To save the
+    tracing too, pass a function that is under `jax.jit`.
 
     Inside `jit`, leaves of a kind are stacked and looped over. Stacking copies them, so
     a large group is cut into several loops, each of which is compiled. So is each leaf
@@ -56,25 +62,32 @@ def map_by_shape(
             f"Each of rest must have the structure of tree as a prefix. {error}"
         ) from None
     calls = list(zip(map(np.uint32, range(len(leaves))), leaves, *columns, strict=True))
-    call = partial(_call, jax.jit(_hashable(function)), key)
-    if not is_tracing():  # each kind is compiled once anyway
-        return structure.unflatten(map(call, calls))
-
     results: dict[int, Any] = {}
     for group in group_by(range(len(calls)), lambda i: _kind(calls[i])):
-        for part in _parts(group, _capacity(call, calls[group[0]], limit)):
-            found = _in_one_loop(call, [calls[i] for i in part])
-            results.update(zip(part, found, strict=True))
+        alike = [calls[i] for i in group]
+        if is_tracing():
+            found = _in_loops(function, key, alike, limit)
+        else:
+            found = _one_by_one(function, key, alike)
+        results.update(zip(group, found, strict=True))
     return structure.unflatten([results[i] for i in range(len(calls))])
 
 
-def _hashable(function: Callable) -> Callable:
-    """A model may be callable, and hold arrays."""
-    try:
-        hash(function)
-    except TypeError:
-        return partial(function)
-    return function
+def _one_by_one(function: Callable, key: Array, calls: list[tuple]) -> list:
+    recording, held = Recording.of(partial(_call, function), key, calls[0])
+    constants = [on_device(x) for x in held]
+    return [_replay(recording, constants, key, arguments) for arguments in calls]
+
+
+_replay = jax.jit(Recording.__call__, static_argnums=0)
+
+
+def _in_loops(function: Callable, key: Array, calls: list[tuple], limit: int) -> list:
+    if len(calls) == 1:  # a new `jit` would compile at each call of a plain `grad`
+        return [_call(function, key, jax.tree.map(jnp.asarray, calls[0]))]
+    call = partial(_call, jax.jit(anew(function)), key)
+    parts = _parts(calls, _capacity(call, calls[0], limit))
+    return [result for part in parts for result in _in_one_loop(call, part)]
 
 
 def _call(function: Callable, key: Array, arguments: tuple) -> Any:
@@ -97,9 +110,10 @@ def _capacity(call: Callable, arguments: tuple, limit: int) -> int:
     return max(limit // sum(x.size * x.dtype.itemsize for x in types), 1)
 
 
-def _parts(group: list[int], capacity: int) -> list[list[int]]:
+def _parts(calls: list[tuple], capacity: int) -> list[list[tuple]]:
     """As few as fit, and as even as can be, so that they share their kernels."""
-    return [x.tolist() for x in np.array_split(group, -(-len(group) // capacity))]
+    parts = np.array_split(range(len(calls)), -(-len(calls) // capacity))
+    return [[calls[i] for i in part] for part in parts]
 
 
 def _in_one_loop(call: Callable, calls: list[tuple]) -> list:
@@ -116,9 +130,16 @@ def _in_one_loop(call: Callable, calls: list[tuple]) -> list:
     traced = loop.trace(calls)
 
     def blanks(_: list[tuple]) -> list:
-        return traced.out_tree.unflatten(
-            map(ad.zeros_like_aval, traced.jaxpr.out_avals)
-        )
+        return traced.out_tree.unflatten(map(_blank, traced.jaxpr.out_avals))
 
     # A branch frees its stacks when it ends. Without one, a CPU makes them all at once.
     return lax.cond(opaque(jnp.bool_(True)), loop, blanks, calls)
+
+
+def _blank(type_: Any) -> Array:
+    if not jnp.issubdtype(type_.dtype, jax.dtypes.prng_key):
+        return ad.zeros_like_aval(type_)
+    keys = lax.broadcast(
+        jnp.zeros((), type_.dtype), type_.shape, out_sharding=type_.sharding
+    )
+    return varying_over(type_.manual_axis_type.varying, keys)

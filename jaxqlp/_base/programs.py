@@ -1,13 +1,13 @@
 """A user's function, parted into the numbers that it holds and a program without them.
 
-`jax.jit` knows a function by its identity, and compiles its closure in. A `Program` is
-known by its operations, so a new closure over new values needs no new compilation.
+`jax.jit` knows a function by its identity, and compiles its closure in. A `Program` or
+a `Recording` is known by its operations, so new values are seen, and compile nothing.
 `jax.closure_convert` would not do: it lifts only what is being differentiated.
 """
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import nullcontext, suppress
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -24,7 +24,7 @@ from jaxqlp._base.dispatch import (
     varying_over,
 )
 from jaxqlp._base.primitives import bind
-from jaxqlp._base.trees import Static
+from jaxqlp._base.trees import Static, flatten
 
 # The parameters of `custom_jvp` and `custom_vjp` that are untraced, and new each time.
 _RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
@@ -38,20 +38,57 @@ class _Place(NamedTuple):
 
 
 class _Listing(NamedTuple):
-    """A jaxpr without its constants, and with its jitted calls written out."""
+    """A jaxpr without its constants."""
 
     steps: list[tuple[JaxprEqn, list[_Place | Literal]]]
     results: list[_Place | Literal]
 
-    def __call__(self, arguments: Sequence, constants: Sequence) -> list[Array]:
+    def __call__(
+        self, arguments: Sequence, constants: Sequence, evaluate: Callable
+    ) -> list[Array]:
         values: dict = {"arguments": arguments, "constants": constants}
 
         def read(x: _Place | Literal) -> Any:
             return x.val if isinstance(x, Literal) else values[x.source][x.position]
 
         for number, (eqn, inputs) in enumerate(self.steps):
-            values[number] = _evaluated(eqn, [read(x) for x in inputs])
+            values[number] = evaluate(eqn, [read(x) for x in inputs])
         return [read(x) for x in self.results]
+
+
+class Recording:
+    """What a function does now, to be repeated on arguments of the very same types.
+
+    Equal recordings give equal values. Their custom derivatives may differ.
+    """
+
+    def __init__(self, listing: _Listing, result_types: Any) -> None:
+        self._listing = listing
+        self._types, self._tree = flatten(result_types)
+        self._key = _fingerprint(listing), self._tree
+        self._hash = hash(self._key)
+
+    @classmethod
+    def of(cls, function: Callable, *arguments: Any) -> tuple["Recording", list]:
+        """The recording, and the constants that the function holds."""
+        jaxpr, result = _traced(function, *arguments)
+        constants: list = []
+        listing = _listed(jaxpr, constants, lifts_scalars=True)
+        return cls(listing, flatten(result)[1].unflatten(jaxpr.out_avals)), constants
+
+    @property
+    def result_types(self) -> Any:
+        return self._tree.unflatten(self._types)
+
+    def __call__(self, constants: Sequence, *arguments: Any) -> Any:
+        results = self._listing(jax.tree.leaves(arguments), constants, _as_traced)
+        return self._tree.unflatten(results)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Recording) and self._key == other._key
 
 
 class Program:
@@ -78,16 +115,16 @@ class Program:
             mesh, varying = place = _place_of(types, constants)
             typed = jax.tree.map(partial(_placed, mesh=mesh, varying=varying), types)
             with nullcontext() if mesh is None else use_abstract_mesh(mesh):
-                # A new function, or JAX would reuse a trace with old values.
-                trace = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)
-                jaxpr, result = trace(*typed)
-                listing = _listed(jaxpr, constants := [], lifts_scalars=True)
+                jaxpr, result = _traced(function, *typed)
+                constants = []
+                listing = _listed(jaxpr, constants, lifts_scalars=True, inlines=True)
                 if _place_of(typed, constants) == place:
                     key = _key(listing, jax.tree.leaves(typed), constants)
                     return cls(listing, key, mesh, varying), constants, result
 
     def __call__(self, arguments: Sequence, constants: Sequence) -> list[Array]:
-        return self._listing(varying_over(self._varying, arguments), constants)
+        arguments = varying_over(self._varying, arguments)
+        return self._listing(arguments, constants, _evaluated)
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -105,6 +142,15 @@ class Program:
         )
 
 
+def anew(function: Callable) -> Callable:
+    """The function under a new identity, or JAX would reuse a trace with old values."""
+    return lambda *arguments: function(*arguments)
+
+
+def _traced(function: Callable, *arguments: Any) -> tuple[Any, Any]:
+    return jax.make_jaxpr(anew(function), return_shape=True)(*arguments)
+
+
 def _place_of(types: Any, constants: list) -> tuple[Any, frozenset]:
     """The explicit mesh that a trace cannot avoid, if any, and the axes that vary."""
     context = jax.sharding.get_abstract_mesh()
@@ -117,6 +163,11 @@ def _placed(type_: Any, mesh: Any, varying: frozenset) -> Any:
     sharding = NamedSharding(mesh or jax.sharding.get_abstract_mesh(), PartitionSpec())
     axes = type_.manual_axis_type.update(varying=varying)
     return type_.update(sharding=sharding, manual_axis_type=axes)
+
+
+def _as_traced(eqn: JaxprEqn, inputs: list) -> list:
+    with eqn.ctx.manager:
+        return bind(eqn, inputs)
 
 
 def _evaluated(eqn: JaxprEqn, inputs: list) -> list:
@@ -135,7 +186,10 @@ def _has_jaxpr(eqn: JaxprEqn) -> bool:
     return any(True for _ in jaxprs_in_params(eqn.params))
 
 
-def _listed(jaxpr: Any, constants: list, lifts_scalars: bool = False) -> _Listing:
+def _listed(
+    jaxpr: Any, constants: list, lifts_scalars: bool = False, inlines: bool = False
+) -> _Listing:
+    """Floats may go with the constants, and jitted calls may be written out."""
     steps: list = []
 
     def constant(value: Any) -> _Place:
@@ -151,11 +205,11 @@ def _listed(jaxpr: Any, constants: list, lifts_scalars: bool = False) -> _Listin
             if not isinstance(x, Literal):
                 return places[x]
             is_lifted = lifts and jnp.issubdtype(_value_of(x).dtype, jnp.inexact)
-            return constant(_value_of(x)) if is_lifted else x
+            return constant(_scalar_of(x)) if is_lifted else x
 
         for eqn in jaxpr.eqns:
             found = [find(x, lifts_scalars) for x in eqn.invars]
-            if eqn.primitive.name == "jit":
+            if inlines and eqn.primitive.name == "jit":
                 found = append(eqn.params["jaxpr"], found, False)
             else:
                 steps.append((eqn, found))
@@ -172,20 +226,33 @@ def _value_of(literal: Any) -> np.ndarray:
     return np.asarray(literal.val, literal.aval.dtype)
 
 
+def _scalar_of(literal: Any) -> Any:
+    """A number of the literal's type, which may be weak."""
+    value = _value_of(literal)[()]
+    is_weak = literal.aval.weak_type and jax.typeof(value.item()).dtype == value.dtype
+    return value.item() if is_weak else value
+
+
 def _key(listing: _Listing, types: list, constants: list) -> Hashable:
     """Equal only for programs that compute the same.
 
     Custom rules are known by the first two derivatives that they give. If those cannot
     be traced, they are known by identity.
     """
-    rules: list[Static] = []
-    key = _fingerprint(listing, rules)
-    if not rules:
+    key = _fingerprint(listing)
+    if not (rules := tuple(_rules_in(eqn for eqn, _ in listing.steps))):
         return key
     with suppress(Exception):  # the user's rules may raise anything
-        twice = _with_gradient(_with_gradient(lambda point: listing(*point)))
-        return key, _fingerprint(jax.make_jaxpr(twice)((types, constants)), [])
-    return key, tuple(rules)
+        twice = _with_gradient(_with_gradient(lambda x: listing(*x, _evaluated)))
+        return key, _fingerprint(jax.make_jaxpr(twice)((types, constants)))
+    return key, rules
+
+
+def _rules_in(eqns: Iterable[JaxprEqn]) -> Iterator[Static]:
+    for eqn in eqns:
+        yield from (Static(x) for name, x in eqn.params.items() if name in _RULES)
+        for inner in jaxprs_in_params(eqn.params):
+            yield from _rules_in(inner.eqns)
 
 
 def _with_gradient(function: Callable) -> Callable:
@@ -197,16 +264,37 @@ def _with_gradient(function: Callable) -> Callable:
     return both
 
 
-def _fingerprint(x: Any, rules: list[Static]) -> Hashable:
-    """The structure of x, apart from its custom rules, which go in the list."""
+def _fingerprint(x: Any) -> Hashable:
+    """The structure of x, apart from its custom rules."""
     if isinstance(x, Jaxpr | ClosedJaxpr):
-        held: list = []
-        x = _listed(x, held), held
+        return _Inner(x)
     if isinstance(x, JaxprEqn):
-        rules += [Static(value) for name, value in x.params.items() if name in _RULES]
         x = x.primitive, [item for item in x.params.items() if item[0] not in _RULES]
     if isinstance(x, Literal):
         x = x.aval, _value_of(x).tobytes()
     if isinstance(x, tuple | list):
-        return tuple(map(partial(_fingerprint, rules=rules), x))
+        return tuple(map(_fingerprint, x))
     return Static(x)
+
+
+class _Inner:
+    """A jaxpr as a key. A jitted function's is the same each time, and is not read."""
+
+    def __init__(self, jaxpr: Any) -> None:
+        self.jaxpr = jaxpr
+
+    @cached_property
+    def structure(self) -> Hashable:
+        held: list = []
+        listing = _listed(self.jaxpr, held)
+        # A host array may have been overwritten since, and so is equal to no other.
+        arrays = [x if isinstance(x, Array) else object() for x in held]
+        return _fingerprint((listing, arrays))
+
+    def __hash__(self) -> int:
+        return len(self.jaxpr.eqns)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Inner) and (
+            self.jaxpr is other.jaxpr or self.structure == other.structure
+        )
