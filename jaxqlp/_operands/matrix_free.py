@@ -1,8 +1,8 @@
 """Matrices that are known only by their action."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,23 +10,34 @@ import numpy as np
 from jax import Array, lax
 from jax.core import Tracer
 from jax.sharding import NamedSharding, PartitionSpec, explicit_axes
-from jax.tree_util import Partial
 
 from jaxqlp._base.checks import check_sides
-from jaxqlp._base.dispatch import Axes, spec_of
-from jaxqlp._base.trees import Static, flatten
+from jaxqlp._base.dispatch import Axes, explicit_mesh, spec_of
+from jaxqlp._base.trees import Static, flatten, is_array
+from jaxqlp._operands.closures import Closure
 from jaxqlp._operands.host_arrays import working_dtype
 from jaxqlp._operands.interface import Operand
+
+
+class _Description(NamedTuple):
+    """All of an `Operator` that is static."""
+
+    shape: tuple[int, int]
+    dtype: np.dtype
+    tree: Any  # of the two functions
+    others: tuple  # their leaves, with None for each array
+    closures: tuple = ()  # of those given; a unique key for one that fails
+    axes: Axes = Axes()
 
 
 @jax.tree_util.register_pytree_node_class
 class Operator(Operand):
     """An m×n matrix given by functions that multiply a block by it.
 
-    The functions must be pure and traceable. A plain function or closure is
-    compiled in, once for each function object. The arrays of a pytree such as
-    `jax.tree_util.Partial(function, arrays)` are passed as arguments instead, so
-    new values need no new compilation. Gradients reach the arrays either way.
+    The functions must be pure and traceable. What they close over is compiled in, as
+    it is when the `Operator` is made, so new values compile again. The arrays of a
+    pytree such as `jax.tree_util.Partial(function, arrays)` are passed as arguments
+    instead, and need no new compilation. Gradients reach the arrays either way.
     NumPy arrays in such a pytree are not copied: each call sees their values then.
 
     Args:
@@ -57,34 +68,37 @@ class Operator(Operand):
                 f"{type(matmat).__name__} and {type(rmatmat).__name__}."
             )
         leaves, tree = flatten((matmat, rmatmat))
-        is_array = [isinstance(x, Array | np.ndarray | np.generic) for x in leaves]
-        pairs = list(zip(leaves, is_array, strict=True))
-        self._arrays = [x for x, dynamic in pairs if dynamic]
-        others = tuple(None if dynamic else Static(x) for x, dynamic in pairs)
-        self._static = (check_sides(shape), working_dtype(dtype), tree, others, Axes())
-        self._static = (*self._static[:-1], self._axes_of_closure())
+        self._arrays = list(filter(is_array, leaves))
+        others = tuple(None if is_array(x) else Static(x) for x in leaves)
+        self._static = _Description(
+            check_sides(shape), working_dtype(dtype), tree, others
+        )
+        if not self._calls_host:  # a callback reads its values as it runs
+            closures = tuple(map(self._closure_or_key, self._given))
+            axes = self._axes_of(closures[0])
+            self._static = self._static._replace(closures=closures, axes=axes)
 
     @property
     def shape(self) -> tuple[int, ...]:
         """(m, n)."""
-        return self._static[0]
+        return self._static.shape
 
     @property
     def dtype(self) -> np.dtype:
         """The dtype in which it is factored."""
-        return self._static[1]
+        return self._static.dtype
 
     @property
     def _calls_host(self) -> bool:
-        parts = self._static[3]
+        parts = self._static.others
         return any(x and getattr(x.value, "calls_host", False) for x in parts)
 
-    def tree_flatten(self) -> tuple[list, tuple]:
+    def tree_flatten(self) -> tuple[list, _Description]:
         """Split it into arrays and the rest, for JAX."""
         return self._arrays, self._static
 
     @classmethod
-    def tree_unflatten(cls, static: tuple, arrays: list) -> "Operator":
+    def tree_unflatten(cls, static: _Description, arrays: list) -> "Operator":
         """Undo `tree_flatten`."""
         operator = object.__new__(cls)
         operator._arrays, operator._static = list(arrays), static
@@ -94,60 +108,71 @@ class Operator(Operand):
         matmat, rmatmat = self._functions()
         return Operator, (matmat, self.shape, self.dtype, rmatmat)
 
+    @property
+    def _given(self) -> list[bool]:
+        """For each function that was given, whether it is the adjoint."""
+        return [False] if self._functions()[1] is None else [False, True]
+
+    def _prepared(self) -> "Operator":
+        """Itself, or if its closure has changed since it was made, what it was then."""
+        closures = self._static.closures
+        if not all(isinstance(x, Closure) for x in closures):
+            return self
+        as_made = self.tree_unflatten(self._static._replace(axes=Axes()), self._arrays)
+        products = map(as_made._product, self._given)
+        is_changed = any(map(Closure.has_changed, closures, products))
+        return self._replaying(closures) if is_changed else self
+
     def _without_closure(self, precision: lax.Precision) -> "Operator":
         """The same, with any tracers that its functions close over as its arrays."""
         if self._calls_host:  # it has no derivative, and perhaps no adjoint
             return self
-        _, rmatmat = self._functions()
-        forward, tracers = self._traced(Operator._times, self.shape[1], precision)
-        backward, more = None, False
-        if rmatmat is not None:
-            backward, more = self._traced(
-                Operator._adjoint_times, self.shape[0], precision
-            )
-        if not (tracers or more):
-            return self
-        return Operator(forward, (self.shape[0], self.shape[1]), self.dtype, backward)
+        closures = [self._closure(x, precision) for x in self._given]
+        has_tracers = any(isinstance(x, Tracer) for c in closures for x in c.constants)
+        return self._replaying(closures) if has_tracers else self
 
-    def _traced(
-        self, method: Callable, rows: int, precision: lax.Precision
-    ) -> tuple[Callable, bool]:
-        """A product that closes over nothing, and whether it held any tracers."""
-        column = jnp.zeros((rows, 1), self.dtype)
-        program = jax.make_jaxpr(partial(method, precision=precision))(self, column)
+    def _replaying(self, closures: Sequence[Closure]) -> "Operator":
+        matmat, *rmatmat = (x.by_columns(self._arrays) for x in closures)
+        return Operator(matmat, self._static.shape, self.dtype, *rmatmat)
 
-        def product(consts: list, arrays: list, X: Array) -> Array:
-            one = partial(jax.core.eval_jaxpr, program.jaxpr, consts, *arrays)
-            return jax.vmap(lambda x: one(x[:, None])[0][:, 0], 1, 1)(X)
+    def _product(
+        self, is_adjoint: bool, precision: lax.Precision = lax.Precision.HIGHEST
+    ) -> Callable[[list, Array], Array]:
+        """One of the functions, of its arrays and a block."""
+        method = Operator._adjoint_times if is_adjoint else Operator._times
+        return lambda arrays, X: method(
+            self.tree_unflatten(self._static, arrays), X, precision
+        )
 
-        has_tracers = any(isinstance(x, Tracer) for x in program.consts)
-        return Partial(product, list(program.consts), self._arrays), has_tracers
+    def _closure(self, is_adjoint: bool, precision: lax.Precision) -> Closure:
+        column = jax.ShapeDtypeStruct((self.shape[not is_adjoint], 1), self.dtype)
+        types = [jax.typeof(x) for x in self._arrays]
+        return Closure(self._product(is_adjoint, precision), types, column)
+
+    def _closure_or_key(self, is_adjoint: bool) -> Hashable:
+        try:
+            return self._closure(is_adjoint, lax.Precision.HIGHEST)
+        except Exception:  # a factorisation will raise it, and name the cause
+            return object()
 
     def _axes(self) -> Axes:
-        return self._static[-1]
+        return self._static.axes
 
-    def _axes_of_closure(self) -> Axes:
+    def _axes_of(self, closure: Hashable) -> Axes:
         """Arrays that a function closes over show their mesh only in its result."""
-        if any(jax.typeof(x).sharding.mesh.explicit_axes for x in self._jax_arrays()):
+        if not isinstance(closure, Closure) or explicit_mesh(self._arrays):
             return Axes()
-        try:
-            program = _probe.trace(self).jaxpr
-        except Exception:  # a factorisation will raise it, and name the cause
-            return Axes()
-        (product,) = program.out_avals
+        product = closure.recording.result_types
         sharding = product.sharding
         if not sharding.mesh.explicit_axes:
             return Axes()
         placed = (
             x.sharding
-            for x in program.consts
+            for x in closure.constants
             if not isinstance(x, Tracer) and isinstance(x, Array)
         )
         meshes = (x.mesh for x in placed if isinstance(x, NamedSharding))
         return Axes(m=spec_of(product)[0], mesh=next(meshes, sharding.mesh))
-
-    def _jax_arrays(self) -> list[Array]:
-        return [x for x in self._arrays if isinstance(x, Array)]
 
     def _in_closures_mesh(self, method: Callable, X: Array) -> Array:
         """Run the user's code in the explicit mode that its arrays are typed for."""
@@ -160,7 +185,11 @@ class Operator(Operand):
         )
 
     def _functions(self) -> tuple[Callable, Callable | None]:
-        (*_, tree, others, _), arrays = self._static, iter(self._arrays)
+        tree, others, arrays = (
+            self._static.tree,
+            self._static.others,
+            iter(self._arrays),
+        )
         return tree.unflatten([next(arrays) if x is None else x.value for x in others])
 
     def _times(self, X: Array, precision: lax.Precision) -> Array:
@@ -231,9 +260,3 @@ class Operator(Operand):
             "(m, n) for a matmat that maps (n, j) to (m, j), and an rmatmat that maps "
             "(m, j) to (n, j)."
         ) from error
-
-
-@jax.jit  # to be traced once for each function
-def _probe(operator: Operator) -> Array:
-    column = jnp.zeros((operator.shape[1], 1), operator.dtype)
-    return operator._matmat(column, lax.Precision.HIGHEST)

@@ -1,5 +1,6 @@
 """SciPy's `LinearOperator`, the only operand that calls back to the host."""
 
+import copy
 import functools
 import sys
 from collections.abc import Callable
@@ -72,8 +73,11 @@ def _block_product(A: Any, is_adjoint: bool, dtype: np.dtype) -> Callable:
     an FFT along the last axis does, be silently wrong.
     """
     name = "rmat" if is_adjoint else "mat"
-    by_block = getattr(A, name + "mat")
-    by_vectors = functools.partial(_each_column, getattr(A, name + "vec"))
+    # Looked up at each product, since A may have been given other methods by then.
+    by_block = functools.partial(_call_method, A, name + "mat")
+    by_vectors = functools.partial(
+        _each_column, functools.partial(_call_method, A, name + "vec")
+    )
     probe = np.random.default_rng(0).random((A.shape[not is_adjoint], 1)).astype(dtype)
     expected = _attempt(by_vectors, probe)
     if isinstance(expected, Exception):
@@ -87,8 +91,28 @@ def _block_product(A: Any, is_adjoint: bool, dtype: np.dtype) -> Callable:
     if isinstance(found, Exception) or found.shape != expected.shape:
         return by_vectors
     with np.errstate(invalid="ignore"):  # A may hold NaN or infinity
-        differs = abs(found - expected).max() > 1e-3 * abs(expected).max()
-    return by_vectors if differs else by_block
+        # Zeros agree however they were made, and A may have other values later.
+        agrees = abs(found - expected).max() < 1e-3 * abs(expected).max()
+    return by_block if agrees else by_vectors
+
+
+def _call_method(A: Any, name: str, x: np.ndarray) -> Any:
+    return getattr(_up_to_date(A), name)(x)
+
+
+def _up_to_date(A: Any) -> Any:
+    """A without the adjoints that SciPy keeps, which are copies of old values."""
+    if isinstance(A, tuple):
+        return tuple(map(_up_to_date, A))
+    if not (is_linear_operator(A) and type(A).__module__.startswith("scipy.")):
+        return A
+    fresh = copy.copy(A)
+    if type(A).__name__ == "MatrixLinearOperator":
+        fresh._rmatvec = fresh._rmatmat = lambda Y: (A.A.T @ Y.conj()).conj()
+    else:  # a sum, product, power or transpose holds its parts here
+        parts = {"args", "A"} & {*vars(A)}
+        vars(fresh).update({name: _up_to_date(vars(A)[name]) for name in parts})
+    return fresh
 
 
 def _each_column(multiply: Callable, block: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ from jax.experimental.sparse import BCOO, BCSR
 from jax.tree_util import Partial
 
 import jaxqlp
+from tests.counting import compilations
 from tests.helpers import (
     KEY,
     RANDOMIZED,
@@ -127,22 +128,21 @@ def test_gradients_reach_sparse_values_and_parameters():
         assert distance(gradient(wrap, A), dense) < 1e-12
 
 
-def test_new_parameters_of_an_operator_do_not_retrace():
-    traces = []
-
+def test_new_parameters_of_an_operator_compile_nothing():
     @dataclasses.dataclass
     class Unhashable:
         def __call__(self, A, X):
-            traces.append(None)
             return A @ X
 
     multiply, counts = Unhashable(), []
     for seed in range(2):
         A = normal(TALL, seed=seed)
-        wrapped = jaxqlp.Operator(Partial(call, multiply, A), TALL, A.dtype)
-        assert_close(jaxqlp.rqlp(KEY, wrapped, 8), jaxqlp.rqlp(KEY, A, 8), 1e-4)
-        counts.append(len(traces))
-    assert counts[0] == counts[1] > 0
+        with compilations() as compiled:
+            wrapped = jaxqlp.Operator(Partial(call, multiply, A), TALL, A.dtype)
+            found = jaxqlp.rqlp(KEY, wrapped, 8)
+        assert_close(found, jaxqlp.rqlp(KEY, A, 8), 1e-4)
+        counts.append(len(compiled))
+    assert counts[0] > counts[1] == 0
 
 
 def call(function, *arguments):
