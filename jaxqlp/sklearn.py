@@ -50,8 +50,9 @@ class PCA(decomposition.PCA):
         whiten: scale the scores to unit variance. A component whose scores are only
             rounding error gets scores of zero.
         svd_solver: "arpack" iterates to `tol`, and "full" to rounding error.
-            "covariance_eigh" samples every direction of a dense X, which is exact.
-            Otherwise the solver is `pca`'s randomized one.
+            "covariance_eigh" is exact too: it samples every direction of a dense X.
+            "randomized" is `pca`'s default solver. "auto" is exact wherever
+            scikit-learn's is, and otherwise "randomized".
         tol: `pca`'s `rtol`, for "arpack". Zero asks for all that rounding allows.
         n_oversamples: `pca`'s `p`, or "auto" for its default.
         iterated_power: `pca`'s `power_iters`, or "auto" for its default.
@@ -144,11 +145,23 @@ class PCA(decomposition.PCA):
 
     def _decompose(self, X: Any) -> tuple[Any, int]:
         """A result in NumPy, and how many of its components to keep."""
-        wanted, limit = self.n_components, min(X.shape)
+        wanted: Any = self.n_components
+        limit = min(X.shape)
         key = jax.random.key(check_random_state(self.random_state).randint(2**31 - 1))
         p, power_iters = self._count("n_oversamples"), self._count("iterated_power")
-        is_dense, solver = isinstance(X, np.ndarray), self.svd_solver
-        if solver in ("arpack", "full", "covariance_eigh") and is_dense:
+        is_count = isinstance(wanted, Integral) and 1 <= int(wanted) <= limit
+        is_share = isinstance(wanted, Real) and 0 < float(wanted) < 1
+        if not (wanted is None or is_count or is_share):
+            raise ValueError(
+                f"n_components={wanted!r} must be None, a share between 0 and 1, or a "
+                f"count from 1 to min(n_samples, n_features)={limit}."
+            )
+        wanted = limit if wanted is None else wanted
+        is_dense, solver = (
+            isinstance(X, np.ndarray),
+            _solver(self.svd_solver, X, wanted),
+        )
+        if solver == "covariance_eigh" or (solver != "randomized" and is_dense):
             p, power_iters = limit, 0
 
         def fit(k: int, **options: Any) -> Any:
@@ -166,16 +179,9 @@ class PCA(decomposition.PCA):
                     return result
             return fit(k, p=p, power_iters=power_iters)
 
-        if wanted is None:
-            return solve(limit), limit
-        if isinstance(wanted, Integral) and 1 <= int(wanted) <= limit:
+        if not is_share:
             return solve(int(wanted)), int(wanted)
-        if not (isinstance(wanted, Real) and 0 < float(wanted) < 1):
-            raise ValueError(
-                f"n_components={wanted!r} must be None, a share between 0 and 1, or a "
-                f"count from 1 to min(n_samples, n_features)={limit}."
-            )
-        k = min(32, limit)
+        k = limit if solver == "covariance_eigh" else min(32, limit)
         while (
             result := solve(k)
         ).explained_variance_ratio.sum() <= wanted and k < limit:
@@ -222,6 +228,21 @@ class PCA(decomposition.PCA):
         deviations[deviations == 0] = np.inf
         deviations[list(self._null_components)] = np.inf
         return scores / deviations
+
+
+def _solver(asked: str, X: Any, wanted: float) -> str:
+    """The solver to use, which for "auto" is exact wherever scikit-learn's is.
+
+    "covariance_eigh" stands for sampling every direction, which makes X dense.
+    """
+    (m, n), is_most = X.shape, wanted >= 0.8 * min(X.shape)
+    if asked not in ("auto", "covariance_eigh"):
+        return asked
+    if not isinstance(X, np.ndarray) and not is_most:
+        return "arpack" if asked == "auto" else "full"
+    if asked != "auto" or is_most or max(m, n) <= 500 or (n <= 1000 and m >= 10 * n):
+        return "covariance_eigh"
+    return "full" if wanted < 1 else "randomized"
 
 
 def _centred_blocks(X: np.ndarray, mean: np.ndarray) -> Iterator[np.ndarray]:

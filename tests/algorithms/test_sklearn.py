@@ -86,6 +86,35 @@ def test_the_full_solver_is_exact_on_a_flat_spectrum():
     assert distance(ours.components_, theirs.components_) < 1e-10
 
 
+@pytest.mark.parametrize(
+    ("shape", "n_components", "hold"),
+    [
+        ((5000, 300), 10, np.asarray),
+        ((200, 400), 10, np.asarray),
+        ((200, 600), 160, np.asarray),
+        ((600, 200), 0.1, np.asarray),
+        ((600, 200), 10, scipy.sparse.csr_array),
+    ],
+)
+def test_the_default_is_exact_where_scikit_learns_is(shape, n_components, hold):
+    table = hold(normal(shape, float) * np.linspace(2, 1, shape[1]))
+    theirs = decomposition.PCA(n_components, random_state=0).fit(table)
+    assert theirs._fit_svd_solver != "randomized"
+    ours = PCA(n_components, random_state=0).fit(table)
+    for name in ("components_", "explained_variance_"):
+        assert distance(getattr(ours, name), getattr(theirs, name)) < 1e-9
+
+
+def test_the_default_is_randomized_where_scikit_learns_is():
+    table = normal((600, 200))
+    assert decomposition.PCA(3).fit(table)._fit_svd_solver == "randomized"
+    default, asked = (
+        PCA(3, svd_solver=solver, random_state=0).fit(table).components_
+        for solver in ("auto", "randomized")
+    )
+    np.testing.assert_array_equal(default, asked)
+
+
 def test_a_pickle_without_the_newer_attributes():
     model = PCA(2, whiten=True, random_state=0).fit(X)
     for name in ("copy", "svd_solver", "tol", "power_iteration_normalizer"):
