@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 import scipy.sparse
-from sklearn import decomposition
+from sklearn import decomposition, get_config
 from sklearn.utils.extmath import svd_flip
 from sklearn.utils.validation import validate_data
 
@@ -62,12 +62,28 @@ class IncrementalPCA(decomposition.IncrementalPCA):
     def partial_fit(
         self, X: Any, y: Any = None, check_input: bool = True
     ) -> "IncrementalPCA":
-        """Take in one dense batch, (samples, features). y is ignored."""
+        """Take in one dense batch, (samples, features). y is ignored.
+
+        A batch that is refused, as one with NaN is, leaves the fit as it was.
+        """
         self._validate_params()
-        X = readable(X)
-        if scipy.sparse.issparse(X) or not self._has_taken(X, check_input):
-            super().partial_fit(X, check_input=check_input)
+        X, before = readable(X), dict(vars(self))
+        try:
+            if scipy.sparse.issparse(X) or not self._has_taken(X, check_input):
+                self._take_by_svd(X, check_input)
+        except BaseException:
+            self.__dict__ = before
+            raise
         return self
+
+    def _take_by_svd(self, X: Any, check_input: bool) -> None:
+        """scikit-learn's own step, which would keep NaN in its sums for good."""
+        if not check_input or get_config()["assume_finite"]:
+            _check_finite(X, "X has NaN or infinity. Drop those rows, or fill them in.")
+        super().partial_fit(X, check_input=check_input)
+        _check_finite(
+            self.var_, "X is so large that its variance overflows. Rescale it."
+        )
 
     def _has_taken(self, X: Any, check_input: bool) -> bool:
         """Update the fit by the Gram matrix; or if that will not do, leave it alone."""
@@ -110,6 +126,11 @@ class IncrementalPCA(decomposition.IncrementalPCA):
 def readable(X: Any) -> Any:
     """X, checked for a mask, which scikit-learn would drop."""
     return X if is_frame(X) or scipy.sparse.issparse(X) else on_host("X", X)
+
+
+def _check_finite(values: Any, message: str) -> None:
+    if not np.isfinite(values).all(axis=None):
+        raise ValueError(message)
 
 
 def _leading_by_gram(rows: np.ndarray, k: int) -> tuple | None:

@@ -86,3 +86,23 @@ def test_a_bad_batch_leaves_the_fit_alone():
         with pytest.raises(ValueError, match=r"NaN|features|masked"):
             model.partial_fit(bad)
     assert pickle.dumps(model) == before
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("check_input", [True, False])
+@pytest.mark.parametrize("place", [0, 1])
+@pytest.mark.parametrize("bad", [np.nan, np.inf, 1e200])
+@pytest.mark.parametrize("k", [2, None])
+def test_a_bad_batch_is_refused_and_leaves_the_fit_alone(k, bad, place, check_input):
+    ours, theirs = IncrementalPCA(k), decomposition.IncrementalPCA(k)
+    for i in range(3):
+        batch = normal((30, 10), float, seed=i)
+        if i == place:
+            batch[3, 4] = bad
+            with pytest.raises(ValueError, match=r"NaN|infinity|overflows"):
+                ours.partial_fit(batch, check_input=check_input)
+        else:
+            theirs.partial_fit(batch)
+            ours.partial_fit(batch, check_input=check_input)
+    for name in ("components_", "mean_", "var_", "n_samples_seen_"):
+        assert distance(getattr(ours, name), getattr(theirs, name)) < 1e-9
