@@ -1,6 +1,7 @@
 """Principal component analysis, by shifted power iteration or to a tolerance."""
 
 import dataclasses
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from jaxqlp._algorithms.result import QLP
 from jaxqlp._algorithms.solvers.problems import Singular
 from jaxqlp._algorithms.solvers.stopping import Stopping
 from jaxqlp._algorithms.solvers.subspace import leading_subspace
+from jaxqlp._algorithms.zero_weights import with_weights
 from jaxqlp._base.checks import (
     check_choice,
     check_count,
@@ -37,7 +39,7 @@ from jaxqlp._kernels.spare_columns import hold_spare_columns
 from jaxqlp._kernels.svd import grouped, peak_phases, svd_no_grad
 from jaxqlp._operands.centered import Centered, as_centered
 from jaxqlp._operands.conversion import as_operand, unrounded_operand
-from jaxqlp._operands.labels import remember_columns
+from jaxqlp._operands.labels import column_names
 from jaxqlp._operands.origin import Origin, measure
 from jaxqlp._operands.products import Products
 from jaxqlp._operands.weighted import Weighted, check_weights
@@ -123,11 +125,17 @@ def pca(
     sampling = Sampling(k + p, power_iters, "gaussian")
     options = {"k": k, "center": center, "scale": scale, "sampling": sampling}
     result = C._run(_pca, (weights,), (key, until), layout=_LAYOUT, **options)
-    remember_columns(result.components, X)
-    return result
+    return PrincipalComponents._named(column_names(X), result)
 
 
-def _pca(
+def _pca(C: Centered, weights: Array | None, *inputs: Any, **options: Any) -> Any:
+    fit = partial(_fit, **options)
+    if weights is None:
+        return fit(C, None, *inputs)
+    return with_weights(fit, C, weights.astype(jnp.finfo(C.dtype).dtype), *inputs)
+
+
+def _fit(
     C: Centered,
     weights: Array | None,
     key: Array,
@@ -141,7 +149,6 @@ def _pca(
     stretch: Any = 1  # from weights with a mean of one to the true ones
     root_degrees: Any = (m - 1) ** 0.5
     if weights is not None:
-        weights = weights.astype(jnp.finfo(C.dtype).dtype)
         count = matmul(weights, jnp.ones_like(weights))
         roots, stretch = safe_sqrt(weights / count * m), jnp.sqrt(count / m)
         root_degrees = jnp.sqrt(jnp.where(count >= 2, count - 1, count))

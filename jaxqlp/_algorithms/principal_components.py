@@ -1,8 +1,9 @@
 """The result of `pca`, and its maps between data and scores."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -12,11 +13,23 @@ from jaxqlp._base.dispatch import Axes, run
 from jaxqlp._base.numerics import adjoint, scale_by
 from jaxqlp._operands.conversion import read_matrix
 from jaxqlp._operands.host_arrays import as_array, check_matrix_shape, common_dtype
-from jaxqlp._operands.labels import check_column_order
+from jaxqlp._operands.labels import check_column_order, names_from_bytes, names_to_bytes
 from jaxqlp._operands.origin import Origin, Shifted
 
 
-class PrincipalComponents(NamedTuple):
+class _Fields(NamedTuple):
+    components: Array
+    scores: Array
+    singular_values: Array
+    explained_variance: Array
+    explained_variance_ratio: Array
+    mean: Array
+    scale: Array
+    mean_remainder: Array
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class PrincipalComponents(_Fields):
     """The leading k principal components of a table, or of a batch of tables.
 
     Attributes:
@@ -36,14 +49,7 @@ class PrincipalComponents(NamedTuple):
         ((2, 3), (6, 2))
     """
 
-    components: Array
-    scores: Array
-    singular_values: Array
-    explained_variance: Array
-    explained_variance_ratio: Array
-    mean: Array
-    scale: Array
-    mean_remainder: Array
+    _names: Any = None  # of the columns; static, so that they outlast `jit`
 
     def transform(self, X: Any) -> Array:
         """Return the scores, (..., samples, k), of X, (..., samples, features).
@@ -51,8 +57,7 @@ class PrincipalComponents(NamedTuple):
         X is anything that `pca` accepts. One sample, (features,), gives (k,).
 
         Columns go by position. If `pca` was given a data frame, one with those columns
-        in another order is an error. A result that has been saved or has passed
-        through `jit` no longer knows their names.
+        in another order is an error.
 
         Example:
             >>> X = jnp.eye(6, 3)
@@ -60,7 +65,7 @@ class PrincipalComponents(NamedTuple):
             >>> bool(jnp.allclose(result.transform(X), result.scores, atol=1e-6))
             True
         """
-        check_column_order("X", X, self.components)
+        check_column_order("X", X, self._names)
         X = read_matrix("X", X)
         if len(X.shape) == 1:
             return self.transform(X.reshape(1, -1))[0]
@@ -86,6 +91,36 @@ class PrincipalComponents(NamedTuple):
         _check_shape("scores", Z.shape, self, axis=-2)
         axes = Axes.of(Z)._replace(n=Axes.of(self.components).n)
         return _apply(_inverse_transform, Z, Z.shape, axes, self, layout="mn")
+
+    def tree_flatten_with_keys(self) -> tuple[list, Any]:
+        """Split it into arrays and the columns' names, for JAX."""
+        keys = map(jax.tree_util.GetAttrKey, self._fields)
+        return list(zip(keys, self, strict=True)), self._names
+
+    @classmethod
+    def tree_unflatten(cls, names: Any, fields: Iterable) -> "PrincipalComponents":
+        """Undo `tree_flatten_with_keys`."""
+        return cls._named(names if isinstance(names, tuple) else None, fields)
+
+    @classmethod
+    def _named(cls, names: Any, fields: Iterable) -> "PrincipalComponents":
+        result = cls(*fields)
+        if names is not None:
+            result._names = names
+        return result
+
+    @classmethod
+    def _export_rules(cls) -> dict[str, Callable]:
+        return {
+            "serialize_auxdata": names_to_bytes,
+            "deserialize_auxdata": names_from_bytes,
+            "from_children": cls._named,
+        }
+
+    def _replace(self, **changes: Any) -> "PrincipalComponents":  # type: ignore[override]
+        return self._named(self._names, super()._replace(**changes))
+
+    __replace__ = _replace  # type: ignore[assignment]
 
     def _factor_pair(self) -> tuple[Array, Array]:
         """Those of `inverse_transform(scores)`, whose mean takes one more column."""

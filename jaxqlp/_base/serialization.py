@@ -18,8 +18,14 @@ def register(kind: type, name: str) -> None:
     """Let a pytree class be stored under a name, which must never change.
 
     Named tuples and dataclasses work with both. Other classes may hold functions, so
-    only Flax, which restores into a template, can store their arrays.
+    only Flax, which restores into a template, can store their arrays. A named tuple
+    with a static part gives `jax.export`'s arguments for it as `_export_rules`.
     """
+    if rules := getattr(kind, "_export_rules", None):
+        jax.export.register_pytree_node_serialization(
+            kind, serialized_name=name, **rules()
+        )
+        return
     if issubclass(kind, tuple):  # Flax knows named tuples
         jax.export.register_namedtuple_serialization(kind, serialized_name=name)
         return

@@ -1,13 +1,8 @@
-"""The names of a table's columns, and the check that another table keeps their order.
+"""The names of a table's columns, and the check that another keeps their order."""
 
-A result's fields are a stored format with no room for names. So they are remembered
-beside one of its arrays, for as long as that array lives.
-"""
-
-import weakref
+import json
+from numbers import Integral, Real
 from typing import Any
-
-_REMEMBERED: dict[int, tuple] = {}
 
 
 def is_frame(x: Any) -> bool:
@@ -27,17 +22,42 @@ def column_labels(x: Any) -> tuple | None:
     return None
 
 
-def remember_columns(owner: Any, table: Any) -> None:
-    """Keep the table's labels, if it has any, while `owner` lives."""
-    if (labels := column_labels(table)) is not None:
-        _REMEMBERED[id(owner)] = labels
-        weakref.finalize(owner, _REMEMBERED.pop, id(owner), None)
+def column_names(table: Any) -> tuple | None:
+    """Its labels as plain numbers and strings, which any format can hold."""
+
+    def plain(label: Any) -> Any:
+        if isinstance(label, Real) and label == label:
+            return int(label) if isinstance(label, Integral) else float(label)
+        return str(label)
+
+    labels = column_labels(table)
+    return None if labels is None else tuple(map(plain, labels))
 
 
-def check_column_order(name: str, table: Any, owner: Any) -> None:
-    """Refuse a table that has a remembered column in another place."""
-    known = _REMEMBERED.get(id(owner))
-    if known is None or (labels := column_labels(table)) is None:
+class AnyNames:
+    """Those of an exported program that was given none. It takes a result with any."""
+
+    def __eq__(self, other: object) -> bool:
+        return True
+
+    def __hash__(self) -> int:
+        return 0
+
+
+def names_to_bytes(names: Any) -> bytes:
+    """For `jax.export`."""
+    return json.dumps({"columns": names} if isinstance(names, tuple) else {}).encode()
+
+
+def names_from_bytes(text: bytes) -> tuple | AnyNames:
+    """Undo `names_to_bytes`. Earlier releases stored the list of a result's fields."""
+    stored = json.loads(text)
+    return tuple(stored["columns"]) if "columns" in stored else AnyNames()
+
+
+def check_column_order(name: str, table: Any, known: tuple | None) -> None:
+    """Refuse a table that has one of the known columns in another place."""
+    if known is None or (labels := column_names(table)) is None:
         return
     if len(labels) != len(known):  # the check of shapes says it better
         return
@@ -46,7 +66,7 @@ def check_column_order(name: str, table: Any, owner: Any) -> None:
     if names != set(labels):
         names = {label for label in known if isinstance(label, str)}
     for j, (label, expected) in enumerate(zip(labels, known, strict=True)):
-        if label in names and label not in {expected}:
+        if label in names and label != expected:
             raise ValueError(
                 f"{name} has column {label!r} at position {j}, where the fitted table "
                 f"had {expected!r}. Put the columns in the fitted order, as with "

@@ -260,3 +260,16 @@ class Operator(Operand):
             "(m, n) for a matmat that maps (n, j) to (m, j), and an rmatmat that maps "
             "(m, j) to (n, j)."
         ) from error
+
+
+def without_closures(A: Operand) -> Operand:
+    """A as the input of a derivative rule: each `Operator` in it holds its tracers."""
+
+    def is_operator(x: Any) -> bool:
+        return isinstance(x, Operator)
+
+    return jax.tree.map(
+        lambda x: x._without_closure(lax.Precision.HIGHEST) if is_operator(x) else x,
+        A,
+        is_leaf=is_operator,
+    )

@@ -102,7 +102,45 @@ def test_gradients_reach_the_data_and_the_weights():
     assert_close(slope, central_difference(loss, both, direction), 1e-6)
 
 
-@pytest.mark.parametrize("solver", ["arpack", "full"])
+@pytest.mark.parametrize(
+    ("kind", "dtype", "options"),
+    [
+        ("dense", np.float32, {"p": N}),
+        ("dense", np.float32, {"power_iters": 8, "scale": True}),
+        ("BCOO", np.float32, {"power_iters": 8, "center": False}),
+        ("Operator", np.float64, {"rtol": 1e-13}),
+    ],
+)
+def test_the_gradient_in_a_weight_of_zero_is_the_one_sided_one(kind, dtype, options):
+    X = normal((M, 6), float) @ normal((6, 40), float, 1) + TABLE[:, 1:41]
+    X, weights = X.astype(dtype), COUNTS.astype(dtype)
+    weights[[0, 1, 9]], X[9] = 0, 1e6  # a row that is far out must not disturb the rest
+
+    def loss(components, scores, variances, ratios):
+        parts = components**4, scores[:5] ** 2 / 100, variances / 10, ratios
+        return sum(x.sum() for x in parts)
+
+    def ours(weights):
+        r = jaxqlp.pca(KEY, KINDS[kind](jnp.asarray(X)), K, weights=weights, **options)
+        return loss(r.components, r.scores, *r[3:5])
+
+    def theirs(weights):
+        mean = np.average(X, 0, weights)
+        Z = X - mean * options.get("center", True)
+        if options.get("scale"):
+            Z /= np.average((X - mean) ** 2, 0, weights) ** 0.5
+        values, V = np.linalg.eigh(Z.T * weights @ Z / (weights.sum() - 1))
+        V, leading = V[:, -K:], values[-K:]
+        return loss(V, Z @ V, leading, leading / values.sum())
+
+    rows = np.delete(np.arange(20), 9)
+    expected = [
+        central_difference(theirs, widen(weights), e, 1e-4) for e in np.eye(M)[rows]
+    ]
+    assert_close(jax.grad(ours)(weights)[rows], np.array(expected), 1e-3)
+
+
+@pytest.mark.parametrize("solver", ["arpack", "full", "covariance_eigh", "auto"])
 @pytest.mark.parametrize("kind", ["dense", "SciPy"])
 def test_the_estimators_exact_solvers(solver, kind):
     X = widen(TABLE)
