@@ -19,6 +19,7 @@ from jaxqlp._models.frameworks.flax.low_rank_linear import LowRankLinear
 from jaxqlp._models.frameworks.flax.running import _new_factored, factored  # noqa: F401
 from jaxqlp._models.frameworks.flax.surgery import weights_of, with_weights
 from jaxqlp._models.frameworks.flax.variables import BaseWeight, FactoredVariable
+from jaxqlp._models.frameworks.layouts import DimensionNumbers
 from jaxqlp._models.weights.kinds import is_compressed
 
 __all__ = [
@@ -129,6 +130,7 @@ def compress(
         if not weights:
             _explain_no_kernels(module)
             return nnx.clone(module)
+        options.setdefault("weight_dimension_numbers", DimensionNumbers(-2, -1))
     elif isinstance(seen := options["calibration"], dict):
         # `jaxqlp.calibrate` sees a module as a pytree, with one more level.
         options["calibration"] = {

@@ -162,9 +162,12 @@ def test_kv_cache(run, tmp_path):
 def test_optimisers(run):
     text = run("optimisers", "--steps", 20, "--layers", 1, "--rank", 8)
     rows = {name: numbers(text, name) for name in ("AdamW", "Muon", "Dion", "PowerSGD")}
-    assert all(loss < 4 for loss, _, _ in rows.values())
-    saved = (
-        4 * (12 * 64**2 - 8 * 16 * 64) / 1e3
-    )  # the blocks' matrices, less their factors
+    assert all(loss < 4 for loss, *_ in rows.values())
+    # Attention's four and the positions, then the feed-forward's two and the bytes.
+    sides = [(64, 64)] * 5 + [(64, 256)] * 3
+    saved = 4 * sum(m * n - 8 * (m + n) for m, n in sides) / 1e3
     assert rows["AdamW"][2] - rows["PowerSGD"][2] == pytest.approx(saved, abs=1)
     assert rows["Dion"][1] < rows["AdamW"][1]
+    tuned = importlib.import_module("optimisers").tuned
+    for best in (0.0025, 0.01, 0.08):
+        assert tuned(lambda rate, best=best: abs(np.log(rate / best))) == best

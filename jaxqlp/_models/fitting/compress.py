@@ -39,6 +39,7 @@ def compress(
     where: Where = None,
     inputs: Any = None,
     input_axis: int | None = None,
+    weight_dimension_numbers: Any = None,
     calibration: Any = None,
     base: Any = None,
     damping: float | None = None,
@@ -49,10 +50,11 @@ def compress(
     """Return the tree with factors in place of each weight that they shrink.
 
     With a calibration, the weights and their axes are those that the model
-    multiplies by. Without one, they are the floating-point leaves of shape
-    (..., m, n), whose leading axes are stacked layers, and a model will need
-    fine-tuning afterwards. A plain matrix becomes a `LowRank`, and any other a
-    `FactoredWeight`. Dtypes and shardings are kept, and other leaves pass through.
+    multiplies by. Without one, a model will need fine-tuning afterwards. The stock
+    layers of Flax and Equinox are then recognised, and any other floating-point leaf
+    is (..., m, n), with stacked layers first. A plain matrix becomes a `LowRank`, and
+    any other a `FactoredWeight`. Dtypes and shardings are kept, and other leaves pass
+    through.
     One array at several calibrated paths is one weight: it is counted once, and they
     all get the same factors, unless their bases differ.
 
@@ -77,6 +79,8 @@ def compress(
         input_axis: -2 for weights used as `x @ W`, -1 for `W @ x`. By default it
             follows from the shapes; a square weight counts as `x @ W` unless it is
             an attribute named `weight`, as in Equinox.
+        weight_dimension_numbers: the matrices and their axes, as for `optax.galore`,
+            where there is no calibration to tell them.
         calibration: the result of `calibrate`, in place of inputs. Errors are then
             those of each layer's output, weighted by any gradients.
         base: a tree like params, of floating-point or quantised arrays. Each selected
@@ -112,6 +116,8 @@ def compress(
         raise ValueError(f"input_axis must be -2 or -1, not {input_axis!r}.")
     if calibration is not None and jax.tree.leaves(inputs):
         raise TypeError("Pass calibration or inputs, not both.")
+    if calibration is not None and weight_dimension_numbers is not None:
+        raise TypeError("Pass calibration or weight_dimension_numbers, not both.")
     is_arithmetic = check_choice("cost", cost, ("size", "flops")) == "flops"
     if is_arithmetic and (budget is None or calibration is None):
         raise TypeError(
@@ -119,7 +125,15 @@ def compress(
         )
     pivoted = bool(check_choice("pivoted", pivoted, (False, True)))
     layers = find_layers(
-        params, where, inputs, input_axis, calibration, pivoted, _damping(damping), base
+        params,
+        where,
+        inputs,
+        input_axis,
+        calibration,
+        pivoted,
+        _damping(damping),
+        base,
+        weight_dimension_numbers,
     )
     exact = {
         x.positions: x.base if isinstance(x.base, Quantized) else x.weight

@@ -123,8 +123,7 @@ def _sent(values: Any, beside: Any) -> Any:
 
 @partial(quick_jit, static_argnums=[0])
 def _matrices(letters: str, W: Array) -> Array:
-    stack, rows, columns = roles.grouped(letters, spec_of(W))
-    spec = PartitionSpec(*stack, rows[0], columns[0])
+    spec = PartitionSpec(*roles.matrix_spec(letters, spec_of(W)))
     return placed(partial(roles.as_matrices, letters), spec, W.astype(_dtype(W)))
 
 

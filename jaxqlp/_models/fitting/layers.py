@@ -11,6 +11,7 @@ from jaxqlp._base.trees import group_by
 from jaxqlp._models.calibration.weight_use import check_belongs, roles_of
 from jaxqlp._models.frameworks.bases import base_identity, bases_of
 from jaxqlp._models.frameworks.containers import named_leaves
+from jaxqlp._models.frameworks.layouts import layouts
 from jaxqlp._models.parameters import roles
 from jaxqlp._models.parameters.selection import (
     Where,
@@ -20,7 +21,6 @@ from jaxqlp._models.parameters.selection import (
     is_matrix,
     path_name,
     some,
-    weight_matrices,
 )
 from jaxqlp._models.weights.kinds import is_compressed
 from jaxqlp._operands.host_arrays import as_array
@@ -87,11 +87,15 @@ def find_layers(
     pivoted: bool,
     damping: Any,
     base: Any,
+    numbers: Any,
 ) -> list[Layer]:
     """The floating-point matrices that `where` selects, with their inputs."""
     leaves = jax.tree.leaves_with_path(params, is_leaf=is_compressed)
-    matrices = [(i, path, x) for i, (path, x) in enumerate(leaves) if is_matrix(x)]
-    weights = {path_name(path): x for _, path, x in matrices}
+    found = enumerate(zip(leaves, layouts(params, numbers, is_compressed), strict=True))
+    matrices = [
+        (i, path, x, how) for i, ((path, x), how) in found if how and is_matrix(x)
+    ]
+    weights = {path_name(path): x for _, path, x, _ in matrices}
     samples = {path_name(path): x for path, x in jax.tree.leaves_with_path(inputs)}
     compressed = [path_name(path) for path, x in leaves if is_compressed(x)]
     named = {*samples, *(calibration if isinstance(calibration, dict) else ())}
@@ -107,8 +111,10 @@ def find_layers(
         check_belongs(calibration, weights, base)
         selected = {*chosen(calibration, where, "calibrated weights")}
     elif where is None:
-        shapes = {name: x.shape for name, x in weights.items()}
-        selected = {*weight_matrices(shapes), *samples}
+        selected = {
+            path_name(path) for _, path, _, how in matrices if not how.is_vector
+        }
+        selected |= {*samples}
     else:
         selected = {*chosen([*weights, *compressed], where)}
         if selected.isdisjoint(weights):
@@ -117,12 +123,12 @@ def find_layers(
     wanted = {name: x for name, x in weights.items() if name in selected}
     bases = {} if base is None else bases_of(wanted, base)
     layers = []
-    for position, path, weight in matrices:
+    for position, path, weight, how in matrices:
         if (name := path_name(path)) not in selected:
             continue
         check_finite(f"The weight at {name!r}", weight)
         layer = Layer(
-            (position,), name, weight, roles.plain(weight.ndim), pivoted, damping
+            (position,), name, weight, roles.as_stored(how.roles), pivoted, damping
         )
         layer = layer._replace(base=bases.get(name))
         if calibration is not None:
@@ -130,8 +136,11 @@ def find_layers(
             layer = layer._replace(roles=roles_of(use), statistics=use.statistics)
         elif name in samples:
             is_equinox = path[-1:] == (jax.tree_util.GetAttrKey("weight"),)
-            layer = _with_inputs(layer, samples[name], input_axis, is_equinox)
-        elif weight.shape[-2] < weight.shape[-1]:  # share a program with its transpose
+            own = -2 if layer.roles == how.roles else -1
+            is_known = numbers is not None or how.roles != roles.plain(weight.ndim)
+            axis = input_axis or (own if is_known else None)
+            layer = _with_inputs(layer, samples[name], axis, is_equinox)
+        elif layer.shape[-2] < layer.shape[-1]:  # share a program with its transpose
             layer = layer._replace(roles=roles.exchanged(layer.roles))
         layers.append(layer)
     return layers if calibration is None else _tied(layers)
@@ -174,17 +183,17 @@ def _tied(layers: list[Layer]) -> list[Layer]:
 
 def _with_inputs(layer: Layer, X: Any, axis: int | None, is_equinox: bool) -> Layer:
     """Attach samples, and work out which side of the weight they multiply."""
-    name, (*stack, m, n) = f"inputs[{layer.path!r}]", layer.weight.shape
+    name, (*stack, m, n) = f"inputs[{layer.path!r}]", layer.shape
     X = check_finite(name, as_array(name, X))
     features = X.shape[-1] if X.ndim > len(stack) else None
     if axis is None:
         axis = -1 if features == n and (m != n or is_equinox) else -2
     if (
-        features != layer.weight.shape[axis]
+        features != layer.shape[axis]
         or list(X.shape[: len(stack)]) != stack
         or not X.size
     ):
-        wanted = ", ".join(map(str, [*stack, "samples", layer.weight.shape[axis]]))
+        wanted = ", ".join(map(str, [*stack, "samples", layer.shape[axis]]))
         raise ValueError(
             f"{name} has shape {X.shape}, but a weight of shape {layer.weight.shape} "
             f"with input_axis={axis} needs ({wanted})."

@@ -1,1 +1,1 @@
-"""Optax transformations that take one power iteration on each matrix at each step."""
+"""Optax transformations that keep a basis of low rank for each matrix."""

@@ -8,6 +8,7 @@ import math
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
+import numpy as np
 from jax import Array
 
 T = TypeVar("T")
@@ -15,12 +16,22 @@ T = TypeVar("T")
 
 def plain(ndim: int) -> str:
     """The roles of (..., m, n)."""
-    return "s" * (ndim - 2) + "rc"
+    return stacked("rc", ndim)
+
+
+def stacked(roles: str, ndim: int) -> str:
+    """The roles of a stack of such arrays, with `ndim` axes in all."""
+    return roles.rjust(ndim, "s")
 
 
 def exchanged(roles: str) -> str:
     """The roles of the transposed matrices."""
     return roles.translate(str.maketrans("rc", "cr"))
+
+
+def as_stored(roles: str) -> str:
+    """These matrices or their transposes: whichever has the last axis as a column."""
+    return exchanged(roles) if roles.rstrip("s").endswith("r") else roles
 
 
 def grouped(roles: str, values: Sequence[T]) -> tuple[tuple[T, ...], ...]:
@@ -43,5 +54,20 @@ def matrix_shape(roles: str, shape: Sequence[int]) -> tuple[int, ...]:
 
 def as_matrices(roles: str, W: Any) -> Array:
     """W, rearranged to (..., m, n)."""
-    order = sum(grouped(roles, range(W.ndim)), ())
-    return W.transpose(order).reshape(matrix_shape(roles, W.shape))
+    return W.transpose(_order(roles)).reshape(matrix_shape(roles, W.shape))
+
+
+def from_matrices(roles: str, shape: Sequence[int], M: Array) -> Array:
+    """The inverse of `as_matrices`, for an array of this shape."""
+    order = _order(roles)
+    return M.reshape([shape[i] for i in order]).transpose(np.argsort(order))
+
+
+def matrix_spec(roles: str, spec: Sequence[Any]) -> tuple[Any, ...]:
+    """The mesh axes of (..., m, n), for an array that is split as `spec` says."""
+    stack, *sides = grouped(roles, spec)
+    return (*stack, *(next(filter(None, side), None) for side in sides))
+
+
+def _order(roles: str) -> tuple[int, ...]:
+    return sum(grouped(roles, range(len(roles))), ())

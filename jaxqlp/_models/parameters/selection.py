@@ -18,7 +18,7 @@ Where = str | Callable[[str], bool] | None
 
 # Stacked over layers, these vectors look like matrices.
 _VECTOR = re.compile(
-    r"(bias(es)?|bias_\w+|(^|[./_])(scale|offset|gamma|beta|mean|var)|(^|[./])b"
+    r"(bias(es)?|bias_\w+|(^|[./_])(scale|offset|gamma|beta|mean|var|slope)|(^|[./])b"
     r"|(norm|(^|[./_])(ln|bn))[_\d]*f?([./](weight|w|g))?)$",
     re.IGNORECASE,
 )
@@ -38,12 +38,11 @@ def is_matrix(x: Any) -> bool:
 
 def is_named_as_vector(name: str) -> bool:
     """Whether a path is that of a bias, a norm's scale or a running statistic."""
-    return bool(_VECTOR.search(_bare(name)))
+    return bool(_VECTOR.search(bare(name)))
 
 
 def weight_matrices(shapes: dict[str, tuple]) -> list[str]:
-    """The paths that are not stacked vectors, as far as names and shapes tell."""
-    by_bare_name = {_bare(name): shape for name, shape in shapes.items()}
+    """The bare paths that are not stacked vectors, as far as names and shapes tell."""
     # The shapes of the vectors that would go with each stack of matrices.
     stacked = {
         (*shape[:-2], size)
@@ -56,9 +55,9 @@ def weight_matrices(shapes: dict[str, tuple]) -> list[str]:
         if _MATRIX.search(name):
             return False
         bias = re.sub(r"[^./]*$", "bias", name, count=1)
-        return is_named_as_vector(name) or shape in {*stacked, by_bare_name.get(bias)}
+        return is_named_as_vector(name) or shape in {*stacked, shapes.get(bias)}
 
-    return [name for name, shape in shapes.items() if not is_vector(_bare(name), shape)]
+    return [name for name, shape in shapes.items() if not is_vector(name, shape)]
 
 
 def chosen(names: Iterable[str], where: Where, kind: str = "matrices") -> list[str]:
@@ -135,6 +134,6 @@ def some(names: Iterable[str]) -> str:
     return f"{names[:8]}" + (f" and {len(names) - 8} more" if len(names) > 8 else "")
 
 
-def _bare(name: str) -> str:
+def bare(name: str) -> str:
     """Without the level that a Flax variable or partitioning box adds."""
     return name.removesuffix("/value")
