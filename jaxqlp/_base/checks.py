@@ -16,6 +16,21 @@ from jaxqlp._base.host_memory import snapshot
 Arguments = ParamSpec("Arguments")
 T = TypeVar("T")
 
+# These counts are cut down to what there is, and so none is too large.
+_CEILINGS = {
+    *(
+        "b",
+        "fresh",
+        "group",
+        "max_bytes",
+        "max_iters",
+        "n_oversamples",
+        "p",
+        "rank",
+        "t",
+    )
+}
+
 
 def is_key(x: Any) -> bool:
     """Whether x is an array of typed keys."""
@@ -78,8 +93,8 @@ def _has_legacy_keys(x: Any) -> bool:
     return x.shape[-1:] == jax.eval_shape(lambda: jax.random.PRNGKey(0)).shape
 
 
-def check_count(name: str, value: Any, minimum: int) -> int:
-    """Return a static integer of at least `minimum`."""
+def check_count(name: str, value: Any, minimum: int, maximum: float = 2**30) -> int:
+    """Return a static integer in this range. The default leaves room in an int32."""
     if isinstance(value, jax.core.Tracer):
         raise TypeError(
             f"{name} must be static, but it is the traced value {value}. Close over "
@@ -93,13 +108,20 @@ def check_count(name: str, value: Any, minimum: int) -> int:
         raise TypeError(f"{name} must be an integer, not {value!r}; pass an int.")
     if count < minimum:
         raise ValueError(f"{name} must be at least {minimum}, but {name}={count}.")
+    if count > maximum and name not in _CEILINGS:
+        raise ValueError(f"{name} must be at most {maximum}, but {name}={count}.")
     return count
+
+
+def _check_index(name: str, value: Any, minimum: int) -> int:
+    largest = np.iinfo(jax.dtypes.canonicalize_dtype(int)).max
+    return check_count(name, value, minimum, largest)
 
 
 def check_start_row(start: Any) -> Any:
     """Return the index of a first row: an int, or a traced integer scalar."""
     if not isinstance(start, jax.core.Tracer):
-        return check_count("start", start, 0)
+        return _check_index("start", start, 0)
     if start.shape or not jnp.issubdtype(start.dtype, np.integer):
         raise TypeError(f"start must be an integer scalar, not {start}.")
     return start
@@ -111,12 +133,12 @@ def check_sides(shape: Any) -> tuple[int, int]:
         raise ValueError(
             f"shape must be (m, n), not {shape}. Use jax.vmap for a batch."
         )
-    return check_count("shape[0]", shape[0], 1), check_count("shape[1]", shape[1], 1)
+    return _check_index("shape[0]", shape[0], 1), _check_index("shape[1]", shape[1], 1)
 
 
 def check_rank(name: str, value: Any, shape: Sequence[int]) -> int:
     """Return a static rank between one and the smaller side of `shape`."""
-    rank, (m, n) = check_count(name, value, 1), shape
+    rank, (m, n) = check_count(name, value, 1, np.inf), shape
     if rank > min(m, n):
         raise ValueError(
             f"{name}={rank} exceeds min(m, n) = {min(m, n)} for a matrix of shape "

@@ -3,6 +3,7 @@
 import inspect
 import subprocess
 import sys
+from functools import partial
 
 import chex
 import jax
@@ -227,3 +228,31 @@ def test_only_rtol_makes_the_rank_of_cpqr_numerical():
     X = np.diag(np.float32([1, 1e-8, 1e-9]))
     assert (jaxqlp.cpqr(X).rank, jaxqlp.cpqr(X, rtol=1e-5).rank) == (3, 1)
     assert jaxqlp.cpqr(np.ones((50, 3), "f4"), rtol=1e-5).rank == 1
+
+
+def test_a_count_that_is_too_large_is_named():
+    A = np.eye(60, 40, dtype="f4")
+    for name, call in [
+        *(
+            ("power_iters", f)
+            for f in (jaxqlp.rqlp, jaxqlp.lowrank, jaxqlp.pca, jaxqlp.cur)
+        ),
+        ("power_iters", lambda *x, **kw: jaxqlp.adaptive_rqlp(*x[:2], 0.1, 3, **kw)),
+        ("d", jaxqlp.erqlp),
+        ("probes", lambda *x, **kw: jaxqlp.estimate_error(*x[:2], jaxqlp.qlp(A), **kw)),
+    ]:
+        for count in (2**31, 2**70):
+            with pytest.raises(ValueError, match=f"^{name} must be at most"):
+                call(KEY, A, 3, **{name: count})
+    with pytest.raises(ValueError, match=r"^shape\[0\] must be at most"):
+        jaxqlp.Stream.init(KEY, (2**70, 4), 2)
+
+
+def test_a_count_that_is_only_a_ceiling_may_be_huge():
+    A = jax.ShapeDtypeStruct((60, 40), "f4")
+    for name, function in [
+        *(("p", f) for f in (jaxqlp.rqlp, jaxqlp.lowrank, jaxqlp.pca, jaxqlp.cur)),
+        ("b", jaxqlp.brqlp),
+        ("max_iters", jaxqlp.svds),
+    ]:
+        jax.eval_shape(partial(function, KEY, k=3, **{name: 2**70}), A)
