@@ -1,6 +1,7 @@
 """Principal component analysis, by shifted power iteration or to a tolerance."""
 
 import dataclasses
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -38,7 +39,7 @@ from jaxqlp._kernels.right_vectors import leading_right_vectors
 from jaxqlp._kernels.spare_columns import hold_spare_columns
 from jaxqlp._kernels.svd import grouped, peak_phases, svd_no_grad
 from jaxqlp._operands.centered import Centered, as_centered
-from jaxqlp._operands.conversion import as_operand, unrounded_operand
+from jaxqlp._operands.conversion import rounded, unrounded_operand
 from jaxqlp._operands.labels import column_names
 from jaxqlp._operands.origin import Origin, measure
 from jaxqlp._operands.products import Products
@@ -108,7 +109,10 @@ def pca(
         for name, flag in (("center", center), ("scale", scale))
     )
     weights = None if weights is None else check_weights(weights, table.shape)
-    C = as_centered("X", table, weights) if center else Centered(as_operand(table, "X"))
+    if center:
+        C = as_centered("X", table, weights, by_column=scale)
+    else:
+        C = Centered(rounded("X", table, by_column=scale))
     m, n = C.shape[-2:]
     if m < 2:
         raise ValueError(
@@ -129,7 +133,7 @@ def pca(
 
 
 def _pca(C: Centered, weights: Array | None, *inputs: Any, **options: Any) -> Any:
-    fit = partial(_fit, **options)
+    fit: Callable = partial(_fit, **options)
     if weights is None:
         return fit(C, None, *inputs)
     return with_weights(fit, C, weights.astype(jnp.finfo(C.dtype).dtype), *inputs)
@@ -212,12 +216,13 @@ def _standardised(
     (m, n), (X, origin, lengths) = C.shape, measure(C, roots)
     divisors = factors = jnp.ones_like(origin.mean.real)
     if scale:
-        # Entries are shifted exactly, but an operator rounds at the mean's size.
-        resolution = float(m * np.finfo(float).eps)
-        if lengths is None:
-            lengths, resolution = measured_lengths(X), 4 * epsilon(origin.mean)
+        resolution = float(m * np.finfo(float).eps) * abs(origin.mean)
+        if lengths is None:  # an operator rounds at the size of the mean left in it
+            left = origin.mean if C.removed is None else origin.mean - C.removed
+            resolution = jnp.maximum(resolution, 4 * epsilon(left) * abs(left))
+            lengths = measured_lengths(X)
         deviations = lengths / m**0.5
-        is_constant = deviations <= resolution * abs(origin.mean)
+        is_constant = deviations <= resolution
         divisors = jnp.where(is_constant, 1, deviations)
         factors = jnp.where(is_constant & center, 0, 1 / divisors)
     if not center:

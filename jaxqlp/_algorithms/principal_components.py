@@ -117,10 +117,10 @@ class PrincipalComponents(_Fields):
             "from_children": cls._named,
         }
 
-    def _replace(self, **changes: Any) -> "PrincipalComponents":  # type: ignore[override]
+    def _replace(self, **changes: Any) -> "PrincipalComponents":
         return self._named(self._names, super()._replace(**changes))
 
-    __replace__ = _replace  # type: ignore[assignment]
+    __replace__ = _replace
 
     def _factor_pair(self) -> tuple[Array, Array]:
         """Those of `inverse_transform(scores)`, whose mean takes one more column."""

@@ -126,6 +126,23 @@ class Program:
         arguments = varying_over(self._varying, arguments)
         return self._listing(arguments, constants, _evaluated)
 
+    def joint_sizes(self, split: int) -> list[int]:
+        """The sizes of the values that depend on arguments on both sides of `split`."""
+        sides: dict[Any, set[bool]] = {"constants": set()}
+        sizes: list[int] = []
+        for number, (eqn, inputs) in enumerate(self._listing.steps):
+            places = (x for x in inputs if isinstance(x, _Place))
+            sides[number] = set().union(
+                *(sides.get(x.source, {x.position < split}) for x in places)
+            )
+            if len(sides[number]) == 2:
+                sizes += (
+                    getattr(x.aval, "size", 0)
+                    for y in _with_inner([eqn])
+                    for x in y.outvars
+                )
+        return sizes
+
     def __hash__(self) -> int:
         return hash(self._key)
 
@@ -240,19 +257,24 @@ def _key(listing: _Listing, types: list, constants: list) -> Hashable:
     be traced, they are known by identity.
     """
     key = _fingerprint(listing)
-    if not (rules := tuple(_rules_in(eqn for eqn, _ in listing.steps))):
+    eqns = _with_inner(eqn for eqn, _ in listing.steps)
+    rules = tuple(Static(x.params[name]) for x in eqns for name in _RULES & {*x.params})
+    if not rules:
         return key
     with suppress(Exception):  # the user's rules may raise anything
-        twice = _with_gradient(_with_gradient(lambda x: listing(*x, _evaluated)))
+        twice = _with_gradient(
+            _with_gradient(lambda x: listing(x[0], x[1], _evaluated))
+        )
         return key, _fingerprint(jax.make_jaxpr(twice)((types, constants)))
     return key, rules
 
 
-def _rules_in(eqns: Iterable[JaxprEqn]) -> Iterator[Static]:
+def _with_inner(eqns: Iterable[JaxprEqn]) -> Iterator[Any]:
+    """These equations, and those of their inner jaxprs."""
     for eqn in eqns:
-        yield from (Static(x) for name, x in eqn.params.items() if name in _RULES)
+        yield eqn
         for inner in jaxprs_in_params(eqn.params):
-            yield from _rules_in(inner.eqns)
+            yield from _with_inner(inner.eqns)
 
 
 def _with_gradient(function: Callable) -> Callable:

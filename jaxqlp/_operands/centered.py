@@ -26,15 +26,15 @@ from jaxqlp._base.numerics import (
 )
 from jaxqlp._base.serialization import register
 from jaxqlp._operands.conversion import (
-    as_operand,
     formed,
     host_entries,
+    rounded,
     unrounded_operand,
-    with_entries,
 )
 from jaxqlp._operands.dense import Dense
 from jaxqlp._operands.host_arrays import narrowed, would_round
 from jaxqlp._operands.interface import Operand
+from jaxqlp._operands.scipy_operator import wide_linear_operator, without_means
 from jaxqlp._operands.sketches import SparseSketch
 from jaxqlp._operands.sparse import Sparse
 
@@ -62,18 +62,24 @@ def centered(A: Any) -> Operand:
     return snapshot(as_centered("A", formed("A", A)))
 
 
-def as_centered(name: str, A: Any, weights: Any = None) -> "Centered":
+def as_centered(
+    name: str, A: Any, weights: Any = None, by_column: bool = False
+) -> "Centered":
     """`centered(A)` for use within one call: it may share the caller's memory.
 
     Rows without weight are left out of what is subtracted before narrowing.
+    `by_column` is as in `rounded`.
     """
     operand = unrounded_operand(name, A)
     entries = host_entries(operand)
+    is_known = weights is not None and not isinstance(weights, jax.core.Tracer)
+    if (linear := wide_linear_operator(operand)) is not None:
+        rows = np.asarray(weights) > 0 if is_known else np.ones(operand.shape[0], bool)
+        return Centered(*without_means(name, linear, rows))
     if entries is None or not would_round(entries):
-        return Centered(as_operand(operand, name))
+        return Centered(rounded(name, operand))
     # The means go first, or narrowing would round away the spread around them.
     wide = np.result_type(entries.dtype, np.float64)
-    is_known = weights is not None and not isinstance(weights, jax.core.Tracer)
     counted: Any = np.asarray(weights)[..., None] > 0 if is_known else True
     with np.errstate(invalid="ignore", over="ignore"):
         if isinstance(operand, Sparse):
@@ -86,11 +92,10 @@ def as_centered(name: str, A: Any, weights: Any = None) -> "Centered":
             means[np.bincount(columns, minlength=n) < m] = 0
         else:
             means = entries.mean(axis=-2, dtype=wide, where=counted)
-    means = own_copy(
-        narrowed(name, means), operand.dtype
-    )  # remove just what is recorded
+    # Only what is recorded is removed.
+    means = own_copy(narrowed(name, means, together=None), operand.dtype)
     shifts = means[columns] if isinstance(operand, Sparse) else means[..., None, :]
-    return Centered(with_entries(operand, narrowed(name, entries, shifts)), means)
+    return Centered(rounded(name, operand, shifts, by_column), means)
 
 
 @jax.tree_util.register_dataclass

@@ -20,10 +20,24 @@ from jaxqlp._operands.torch_tensors import without_torch
 
 def as_operand(A: Any, name: str = "A") -> Operand:
     """Wrap anything that a randomized factorisation accepts."""
-    operand = unrounded_operand(name, A)
+    return rounded(name, unrounded_operand(name, A))
+
+
+def rounded(
+    name: str, operand: Operand, minus: Any = None, by_column: bool = False
+) -> Operand:
+    """The operand with its `host_entries`, less `minus`, in their working dtype.
+
+    `by_column` says that each column will be scaled, so that none may underflow.
+    """
     if (entries := host_entries(operand)) is None:
         return operand
-    return with_entries(operand, narrowed(name, entries))
+    if isinstance(operand, Sparse):
+        together = operand.indices if by_column else (-1,)
+        return dataclasses.replace(
+            operand, values=narrowed(name, entries, minus, together)
+        )
+    return Dense(narrowed(name, entries, minus, (-2,) if by_column else (-2, -1)))
 
 
 def formed(name: str, A: Any) -> Any:
@@ -73,10 +87,3 @@ def host_entries(operand: Operand) -> np.ndarray | None:
         return None
     entries = operand.array if isinstance(operand, Dense) else operand.values
     return entries if isinstance(entries, np.ndarray) else None
-
-
-def with_entries(operand: Operand, entries: np.ndarray) -> Operand:
-    """The operand with these in place of its `host_entries`."""
-    if isinstance(operand, Sparse):
-        return dataclasses.replace(operand, values=entries)
-    return Dense(entries)

@@ -30,25 +30,55 @@ def as_array(name: str, x: Any) -> Any:
     return narrowed(name, array) if isinstance(array, np.ndarray) else array
 
 
-def narrowed(name: str, array: np.ndarray, minus: Any = None) -> np.ndarray:
+def narrowed(
+    name: str, array: np.ndarray, minus: Any = None, together: Any = (-2, -1)
+) -> np.ndarray:
     """`array - minus` in its working dtype, rounded once and copied at most once.
 
-    On the host, because JAX would wrap 64-bit integers when x64 is off.
+    On the host, because JAX would wrap 64-bit integers when x64 is off. Entries may
+    underflow only beside larger ones. `together` says which count: a tuple of axes, an
+    array of labels, or None to allow any underflow.
     """
-    dtype = working_dtype(array.dtype)
+    dtype, underflows = working_dtype(array.dtype), []
     if minus is None and array.dtype == dtype:
         return array
     try:
         # Infinity less itself becomes NaN, as on the device.
-        with np.errstate(over="raise", invalid="ignore"):
+        with np.errstate(
+            over="raise",
+            invalid="ignore",
+            under="call",
+            call=lambda *_: underflows.append(True),
+        ):
             if minus is None:
-                return own_copy(array, dtype)
-            return _subtract(array, minus, own_empty(array, dtype))
+                result = own_copy(array, dtype)
+            else:
+                result = _subtract(array, minus, own_empty(array, dtype))
     except FloatingPointError:
-        raise ValueError(
-            f"{name} has {array.dtype} entries too large for {dtype}. Rescale it, or "
-            "enable jax_enable_x64."
-        ) from None
+        raise _out_of_range(name, array, "large") from None
+    if underflows and together is not None and _vanishes(array, together):
+        raise _out_of_range(name, array, "small")
+    return result
+
+
+def _vanishes(array: np.ndarray, together: Any) -> bool:
+    """Whether some part is not zero, but would keep under three digits."""
+    least = 1e3 * np.finfo(working_dtype(array.dtype)).tiny
+    if isinstance(together, np.ndarray):
+        np.maximum.at(peaks := np.zeros(together.max() + 1), together, abs(array))
+    else:
+        axes = [axis % array.ndim for axis in together if axis >= -array.ndim]
+        steps = (slice(None, None, 7 if i in axes else 1) for i in range(array.ndim))
+        peaks = abs(array[(*steps,)]).max(tuple(axes))  # a sample nearly always does
+        peaks = peaks if np.all(peaks >= least) else abs(array).max(tuple(axes))
+    return bool(np.any((peaks > 0) & (peaks < least)))
+
+
+def _out_of_range(name: str, array: np.ndarray, size: str) -> ValueError:
+    return ValueError(
+        f"{name} has {array.dtype} entries too {size} for "
+        f"{working_dtype(array.dtype)}. Rescale it, or enable jax_enable_x64."
+    )
 
 
 def _subtract(array: np.ndarray, minus: np.ndarray, out: np.ndarray) -> np.ndarray:

@@ -19,8 +19,15 @@ from jaxqlp._base.dispatch import Axes, spec_of
 from jaxqlp._base.host_memory import on_device
 from jaxqlp._base.programs import Program
 from jaxqlp._operands.array_likes import read_array
-from jaxqlp._operands.host_arrays import as_array, common_dtype, working_dtype
+from jaxqlp._operands.host_arrays import (
+    as_array,
+    common_dtype,
+    narrowed,
+    working_dtype,
+    would_round,
+)
 from jaxqlp._operands.interface import Operand
+from jaxqlp._operands.resolution import check_resolution
 
 
 class _Description(NamedTuple):
@@ -31,6 +38,14 @@ class _Description(NamedTuple):
     dtype: np.dtype
     shapes: tuple  # of the arrays
     splits: tuple  # the explicit axes of the two sets of points
+
+
+class _Line(NamedTuple):
+    """The room that a row or a column takes."""
+
+    length: int
+    point: int  # the numbers in each point that it is made from
+    entry: int  # those that computing an entry holds at once
 
 
 @jax.tree_util.register_pytree_node_class
@@ -45,6 +60,8 @@ class Kernel(Operand):
     Args:
         function: maps two points to a real or complex scalar.
         X: m points: an array (m, ...), or a pytree of arrays with that leading axis.
+            64-bit points that would not survive narrowing, as timestamps may not, are
+            refused.
         Y: n points, likewise; X by default.
 
     Example:
@@ -63,7 +80,10 @@ class Kernel(Operand):
                 "function must map two points to a scalar, but it is a "
                 f"{type(function).__name__}. The function comes first, then the points."
             )
-        self._X, self._Y = _points("X", X), None if Y is None else _points("Y", Y)
+        given = {"X": _points("X", X), "Y": None if Y is None else _points("Y", Y)}
+        self._X, self._Y = (
+            jax.tree.map(partial(_as_jax, name), x) for name, x in given.items()
+        )
         types = jax.tree.map(_type_of_one, self._sides)
         with jax.default_matmul_precision("highest"):
             program, constants, entry = Program.of(function, *types)
@@ -74,7 +94,9 @@ class Kernel(Operand):
                 "of shapes {} and {}. It gets one point of each side, not all of them; "
                 "did it forget to sum over their coordinates?".format(*shapes)
             )
-        self._constants = [_as_jax("function", x) for x in constants]
+        self._constants = [
+            x if isinstance(x, Array) else on_device(np.asarray(x)) for x in constants
+        ]
         self._description = _Description(
             program,
             shape=(_count(self._sides[0]), _count(self._sides[1])),
@@ -82,6 +104,8 @@ class Kernel(Operand):
             shapes=self._shapes,
             splits=tuple(map(_split, self._sides)),
         )
+        for name, points in given.items():
+            check_resolution(name, points, program, constants, types[0] == types[1])
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -156,6 +180,13 @@ class Kernel(Operand):
             *arguments
         )
 
+    def _against(self, others: Any) -> _Line:
+        """The room that one point's entries with all of these take."""
+        point = sum(math.prod(x.shape[1:]) for x in jax.tree.leaves(others))
+        sizes = self._description.program.joint_sizes(len(jax.tree.leaves(self._X)))
+        # XLA fuses most values away, but a gradient keeps a share of them.
+        return _Line(_count(others), point, max(1, point, sum(sizes) // 16, *sizes))
+
     def _row(self, x: Any) -> Array:
         return self._entries(x, self._sides[1], (None, 0), self._description.splits[1])
 
@@ -168,23 +199,24 @@ class Kernel(Operand):
     def _columns(self, chosen: Array) -> Array:
         """K[:, chosen]ᵀ."""
         Y = _subset(self._sides[1], chosen)
-        return _by_blocks(jax.vmap(self._column), Y, self._X)
+        return _by_blocks(jax.vmap(self._column), Y, self._against(self._X))
 
     def _submatrix(self, chosen: Array) -> Array:
         """K[chosen][:, chosen]ᵀ."""
         X, Y = _subset(self._sides, chosen)
         column = partial(self._entries, X, axes=(0, None), split=None)
-        return _by_blocks(jax.vmap(column), Y, X)
+        return _by_blocks(jax.vmap(column), Y, self._against(X))
 
     def _formed(self) -> Array:
         return self._run(_whole, (), (), layout="mn")
 
     def _times(self, X: Array, precision: lax.Precision) -> Array:
-        return _lines_times(self._row, *self._sides, X, precision)
+        room = self._against(self._sides[1])
+        return _lines_times(self._row, self._X, room, X, precision)
 
     def _adjoint_times(self, Y: Array, precision: lax.Precision) -> Array:
-        sides = self._sides[::-1]
-        return _lines_times(self._column, *sides, Y.conj(), precision).conj()
+        points, room = self._sides[1], self._against(self._X)
+        return _lines_times(self._column, points, room, Y.conj(), precision).conj()
 
 
 def _product(K: Kernel, x: Array) -> Array:
@@ -193,11 +225,11 @@ def _product(K: Kernel, x: Array) -> Array:
 
 
 def _whole(K: Kernel) -> Array:
-    return _by_blocks(jax.vmap(K._row), *K._sides)
+    return _by_blocks(jax.vmap(K._row), K._X, K._against(K._sides[1]))
 
 
 def _lines_times(
-    line: Callable, points: Any, others: Any, V: Array, precision: lax.Precision
+    line: Callable, points: Any, room: _Line, V: Array, precision: lax.Precision
 ) -> Array:
     """The matrix whose rows are `line` of each point, times V."""
 
@@ -205,16 +237,16 @@ def _lines_times(
         rows = jax.vmap(line)(block).astype(V.dtype)
         return contract("bn,nj->bj", rows, V, precision)
 
-    return _by_blocks(product, points, others)
+    return _by_blocks(product, points, room)
 
 
-def _by_blocks(function: Callable[[Any], Array], points: Any, others: Any) -> Array:
-    """`function(points)`, which pairs each with all `others`, in bounded memory.
+def _by_blocks(function: Callable[[Any], Array], points: Any, room: _Line) -> Array:
+    """`function(points)`, where each takes this room, in bounded memory.
 
     A block takes its points at even strides, so that each device has a share of it.
     """
     total, function = _count(points), jax.checkpoint(function)
-    count = -(-total // _rows_in_block(others))
+    count = -(-total // _rows_in_block(room))
     if count == 1:
         return function(points)
     rows = -(-total // count)
@@ -232,17 +264,15 @@ def _by_blocks(function: Callable[[Any], Array], points: Any, others: Any) -> Ar
     return lax.collapse(results.swapaxes(0, 1), 0, 2)[:total]
 
 
-def _rows_in_block(others: Any) -> int:
-    """Each pair may take as much room as a point. Too few rows make products slow."""
-    numbers = sum(math.prod(x.shape) for x in jax.tree.leaves(others))
-    return max(max(2**20, 128 * _count(others)) // max(numbers, 1), 8)
+def _rows_in_block(line: _Line) -> int:
+    """Too few rows make products slow, so a block may take eight times the points."""
+    budget = max(2**20, max(128, 8 * line.point) * line.length)
+    return max(budget // (line.entry * line.length), 1)
 
 
 def _points(name: str, X: Any) -> Any:
-    """A pytree of JAX arrays with one leading axis. Integers stay integers."""
-    points = jax.tree.map(
-        lambda x: x if is_key(x) else _as_jax(name, read_array(name, x)), X
-    )
+    """A pytree of arrays with one leading axis."""
+    points = jax.tree.map(lambda x: x if is_key(x) else read_array(name, x), X)
     shapes = [x.shape for x in jax.tree.leaves(points)]
     lengths = {shape[0] if shape else 0 for shape in shapes}
     if len(lengths) != 1 or 0 in lengths:
@@ -255,9 +285,12 @@ def _points(name: str, X: Any) -> Any:
 
 
 def _as_jax(name: str, x: Any) -> Any:
+    """Integers stay integers, and short floats short."""
     if isinstance(x, Array):
         return x
     x = np.asarray(x)
+    if x.dtype.kind in "fc" and would_round(x):
+        x = narrowed(name, x, together=tuple(range(x.ndim)))
     if (
         x.dtype.kind in "iu"
         and (x != x.astype(jax.dtypes.canonicalize_dtype(x.dtype))).any()

@@ -46,7 +46,7 @@ class Shifted(NamedTuple):
             C = as_centered("X", operand)
             return cls(C.matrix._arranged(), C.removed)
         # Not by X's own means, through which one bad row would spoil the others.
-        moved = narrowed("X", operand.array, np.asarray(mean))
+        moved = narrowed("X", operand.array, np.asarray(mean), together=None)
         shape = (*moved.shape[:-2], moved.shape[-1])
         return cls(Dense(moved), jnp.broadcast_to(on_device(mean), shape))
 

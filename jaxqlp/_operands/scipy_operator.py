@@ -10,7 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
+from jaxqlp._base.host_memory import own_copy
+from jaxqlp._operands.host_arrays import narrowed, would_round
+from jaxqlp._operands.interface import Operand
 from jaxqlp._operands.matrix_free import Operator
 
 
@@ -20,12 +24,42 @@ def is_linear_operator(A: Any) -> bool:
     return scipy is not None and isinstance(A, scipy.LinearOperator)
 
 
-def as_host_operator(A: Any) -> Operator:
-    """Wrap a SciPy `LinearOperator`."""
-    dtype = A.dtype
-    if dtype is None:  # a subclass need not declare it
-        dtype = A.matvec(np.zeros(A.shape[1])).dtype
-    return Operator(_HostProduct(A, False), A.shape, dtype, _HostProduct(A, True))
+def as_host_operator(A: Any, *row: np.ndarray) -> Operator:
+    """Wrap a SciPy `LinearOperator`, less any given row in each of its own."""
+    forward, backward = (
+        Partial(_product, _HostProduct(A, x), *row) for x in (False, True)
+    )
+    return Operator(forward, A.shape, _dtype_of(A), backward)
+
+
+def wide_linear_operator(operand: Operand) -> Any:
+    """The `LinearOperator` behind an operand, if its products are narrowed; or None."""
+    is_single = np.finfo(operand.dtype).bits == 32
+    if not (is_single and isinstance(operand, Operator) and operand._calls_host):
+        return None
+    product, *row = jax.tree.leaves(operand._functions()[0])
+    is_wide = not row and would_round(np.empty(0, _dtype_of(product.A)))
+    return product.A if is_wide else None
+
+
+def without_means(name: str, A: Any, rows: np.ndarray) -> tuple[Operator, Any]:
+    """A less the means of these rows, which go before narrowing; and those means."""
+    adjoint = functools.partial(_call_method, A, "rmatvec")
+    if isinstance(means := _attempt(adjoint, rows / rows.sum()), Exception):
+        return as_host_operator(A), None  # a call that needs the adjoint will say so
+    means = narrowed(
+        name, means.conj().astype(np.result_type(_dtype_of(A), float)), together=None
+    )
+    return as_host_operator(A, means := own_copy(means, means.dtype)), means
+
+
+def _dtype_of(A: Any) -> np.dtype:
+    """A subclass need not declare it."""
+    return A.matvec(np.zeros(A.shape[1])).dtype if A.dtype is None else A.dtype
+
+
+def _product(product: "_HostProduct", *arrays: Array) -> Array:
+    return product(*arrays[::-1])
 
 
 class _HostProduct:
@@ -43,16 +77,24 @@ class _HostProduct:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _HostProduct) and self.key == other.key
 
-    def __call__(self, X: Array) -> Array:
+    def __call__(self, X: Array, *row: Array) -> Array:
         A, dtype = self.A, X.dtype
-        wide = np.result_type(dtype, A.dtype or dtype)
+        wide = np.result_type(dtype, A.dtype or dtype, *[float] * len(row))
         multiply = self.multiply or _block_product(A, self.is_adjoint, wide)
         self.multiply = multiply
 
-        def on_host(words: Any) -> np.ndarray:
-            block = np.array(words, order="C").view(dtype)[..., 0]
-            product = multiply(block.astype(wide, copy=False))
-            product = np.asarray(product).astype(dtype, order="C", casting="same_kind")
+        def on_host(words: Any, *row: Any) -> np.ndarray:
+            block = (
+                np.array(words, order="C").view(dtype)[..., 0].astype(wide, copy=False)
+            )
+            less: Any = 0  # found first, since A may overwrite its block
+            for r in map(np.asarray, row):
+                less = (
+                    np.outer(r.conj(), block.sum(0)) if self.is_adjoint else r @ block
+                )
+            product = np.asarray(multiply(block))
+            product = product - less if row else product
+            product = product.astype(dtype, order="C", casting="same_kind")
             return product[..., None].view(np.uint32)
 
         # Blocks travel as 32-bit words, because a callback's thread does not see
@@ -60,7 +102,9 @@ class _HostProduct:
         words = X[..., None].view(np.uint32)
         shape = (A.shape[self.is_adjoint], *words.shape[1:])
         like = jax.ShapeDtypeStruct(shape, words.dtype)
-        product = jax.pure_callback(on_host, like, words, vmap_method="sequential")
+        product = jax.pure_callback(
+            on_host, like, words, *row, vmap_method="sequential"
+        )
         # Inside `shard_map`, the zeros say that the product varies as X does.
         return product.view(dtype)[..., 0] + jnp.zeros_like(X, shape=shape[:2])
 
@@ -84,6 +128,7 @@ def _block_product(A: Any, is_adjoint: bool, dtype: np.dtype) -> Callable:
         if isinstance(_attempt(by_block, probe), Exception):
             raise _refusal(A, is_adjoint, expected) from expected
         return by_block
+    narrowed("A product of this LinearOperator", expected)  # raises if out of range
     # SciPy would loop too, and `weights * x` on a column would make an n×n array.
     if getattr(A, f"_CustomLinearOperator__{name}mat_impl", by_block) is None:
         return by_vectors

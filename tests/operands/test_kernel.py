@@ -116,6 +116,33 @@ def test_nothing_square_is_formed_in_a_gradient(name):
     assert compiled.memory_analysis().temp_size_in_bytes < 4 * n * n / 20
 
 
+@pytest.mark.parametrize(
+    ("total", "terms"),
+    [
+        (lambda f, lengths: jnp.sum(f(lengths)), 64),
+        (lambda f, lengths: jnp.sum(jax.lax.map(f, lengths.reshape(2, -1))), 128),
+        (lambda f, lengths: sum(map(f, lengths)), 64),
+    ],
+    ids=["vector", "loop", "written out"],
+)
+def test_blocks_are_sized_by_what_an_entry_needs(total, terms):
+    def times(lengths, x, v):
+        def function(x, y):
+            return total(lambda length: jnp.exp(-((x - y) ** 2) / length), lengths)
+
+        return jaxqlp.Kernel(function, x) @ v
+
+    lengths, n = np.linspace(0.1, 1, terms, dtype="f4"), 200_000
+    x = jax.ShapeDtypeStruct((n,), "f4")
+    plan = jax.jit(times).lower(lengths, x, x).compile().memory_analysis()
+    assert (
+        plan.temp_size_in_bytes < 4 * 128 * n * 4
+    )  # a few blocks of the plainest kernel
+    x = points(300, 1)[:, 0]
+    dense = np.exp(-((x[:, None, None] - x[:, None]) ** 2) / lengths).sum(-1)
+    assert distance(jax.jit(times)(lengths, x, x), dense @ x) < 1e-5
+
+
 def with_an_array(length):
     lengths = np.full(2, length, np.float32)
     return lambda x, y: gaussian(1)(x / lengths, y / lengths)
