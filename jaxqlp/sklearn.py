@@ -164,20 +164,24 @@ class PCA(decomposition.PCA):
         if solver == "covariance_eigh" or (solver != "randomized" and is_dense):
             p, power_iters = limit, 0
 
-        def fit(k: int, **options: Any) -> Any:
+        def fit(X: Any, k: int, **options: Any) -> Any:
             with jax.enable_x64(X.dtype == np.float64):
                 return jax.tree.map(np.array, jaxqlp.pca(key, X, k, **options))
 
+        def iterate(X: Any, k: int) -> Any:
+            """None if the last value is too far below σ₁ for a tolerance to hold."""
+            result = fit(X, k, rtol=self.tol if solver == "arpack" else 0.0)
+            values, eps = result.singular_values, np.finfo(X.dtype).eps
+            has_resort = is_dense or X.dtype == np.float32  # an exact one
+            if values[-1] >= values[0] * (eps ** (1 / 3) if has_resort else 1e3 * eps):
+                return result
+            if has_resort and not is_dense:
+                return _in_float32(iterate(X.astype(np.float64), k))
+            return None
+
         def solve(k: int) -> Any:
-            if solver in ("arpack", "full"):
-                result = fit(k, rtol=self.tol if solver == "arpack" else 0.0)
-                # A tolerance is relative to σ₁. Sampling is better far below that.
-                values, eps = result.singular_values, np.finfo(X.dtype).eps
-                if values[-1] >= values[0] * (
-                    eps ** (1 / 3) if is_dense else 1e3 * eps
-                ):
-                    return result
-            return fit(k, p=p, power_iters=power_iters)
+            result = iterate(X, k) if solver in ("arpack", "full") else None
+            return result or fit(X, k, p=p, power_iters=power_iters)
 
         if not is_share:
             return solve(int(wanted)), int(wanted)
@@ -243,6 +247,15 @@ def _solver(asked: str, X: Any, wanted: float) -> str:
     if asked != "auto" or is_most or max(m, n) <= 500 or (n <= 1000 and m >= 10 * n):
         return "covariance_eigh"
     return "full" if wanted < 1 else "randomized"
+
+
+def _in_float32(result: Any) -> Any:
+    """A float64 result of `pca`, or None, with all the digits of its mean."""
+    if result is None:
+        return None
+    lost = result.mean - result.mean.astype(np.float32)
+    result = result._replace(mean_remainder=result.mean_remainder + lost)
+    return jax.tree.map(lambda x: x.astype(np.float32), result)
 
 
 def _centred_blocks(X: np.ndarray, mean: np.ndarray) -> Iterator[np.ndarray]:

@@ -105,6 +105,15 @@ def test_the_default_is_exact_where_scikit_learns_is(shape, n_components, hold):
         assert distance(getattr(ours, name), getattr(theirs, name)) < 1e-9
 
 
+def test_a_sparse_column_in_large_units_costs_the_others_nothing():
+    table = normal((600, 200)) * (normal((600, 200), seed=1) > 1)
+    table[:, 0] *= 1e5
+    exact = decomposition.PCA(10, svd_solver="full").fit(table.astype(float))
+    ours = PCA(10, random_state=0).fit(scipy.sparse.csr_array(table))
+    assert ours.components_.dtype == np.float32
+    assert distance(ours.components_, exact.components_) < 1e-6
+
+
 def test_the_default_is_randomized_where_scikit_learns_is():
     table = normal((600, 200))
     assert decomposition.PCA(3).fit(table)._fit_svd_solver == "randomized"
