@@ -36,6 +36,8 @@ def _bounds(operand: Operand, values: Array, bases: Sides) -> Array:
     scaled = partial(scale_by, factor=A.amplify(values)[:, None])
     pairs = zip(problem.images(sides), sides, strict=True)
     residuals = jnp.hstack([image - scaled(rows) for image, rows in pairs])
-    lengths = A.restore(column_norms(residuals.T)) / len(sides) ** 0.5
+    lengths = column_norms(residuals.T) / len(sides) ** 0.5
     # The subtraction cannot show what rounding took from both of its terms.
-    return lengths + 2 * epsilon(values) * abs(values)
+    bounds = lengths + 2 * epsilon(values) * abs(A.amplify(values))
+    least = jnp.where((bounds == 0) & (values == 0), 0, jnp.finfo(values.dtype).tiny)
+    return jnp.maximum(A.restore(bounds), least)  # a smaller one would be flushed
