@@ -4,13 +4,14 @@ N. Wu and H. Xiang, "Randomized QLP algorithm and error analysis". The numbered
 comments are the lines of its Algorithm 4.1.
 """
 
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqlp._algorithms.problem import Precision, Problem
-from jaxqlp._algorithms.range_finder import Sketch, sample
+from jaxqlp._algorithms.range_finder import Sketch, at_any_scale, project_on_sample
 from jaxqlp._algorithms.result import QLP
 from jaxqlp._base.checks import check_choice, check_count, key_first
 from jaxqlp._base.control_flow import scan_blocks
@@ -57,13 +58,16 @@ def brqlp(
     return problem.solve(_brqlp, b, check_choice("merge", merge, (True, False)))
 
 
+@at_any_scale
 def _brqlp(A: Products, omega: Sketch, b: int, merge: bool) -> Factors:
-    Y = sample(A, omega)  # 1, 3. every Yⱼ = A Ωⱼ, in one pass over A
+    if merge and omega.is_needless(A):
+        return pivoted_qlp(A.entries(), in_units=True)
     nested = omega.is_iterated or not merge
-    V = orthonormalise_blocks(Y, b, nested)  # 2, 4, 5. a scan over the blocks
-    B = A.project(V)  # 6, 7. Bⱼ = Vⱼᴴ A needs no residual
+    basis = partial(orthonormalise_blocks, b=b, nested=nested)  # 2, 4, 5. a scan
+    # 1, 3. every Yⱼ = A Ωⱼ in one pass; 6, 7. Bⱼ = Vⱼᴴ A, which needs no residual
+    V, B = project_on_sample(A, omega, basis)
     Q, L, P = pivoted_qlp(B) if merge else _blockwise_qlp(B, b)  # 8.
-    return tall_product(V, Q), L, P  # 9 to 11.
+    return omega.guarded((tall_product(V, Q), L, P))  # 9 to 11.
 
 
 def _blockwise_qlp(B: Array, b: int) -> Factors:

@@ -4,19 +4,21 @@ N. Wu and H. Xiang, "Randomized QLP algorithm and error analysis". The numbered
 comments are the lines of its Algorithm 2.2.
 """
 
+from functools import partial
 from typing import Any
 
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxqlp._algorithms.problem import Precision, Problem
-from jaxqlp._algorithms.range_finder import Sketch, sample
+from jaxqlp._algorithms.range_finder import Sketch, at_any_scale, project_on_sample
 from jaxqlp._algorithms.result import QLP
 from jaxqlp._base.checks import check_count, key_first
 from jaxqlp._base.contraction import matmul
 from jaxqlp._base.layouts import tall_product
 from jaxqlp._base.numerics import adjoint, identity_like
-from jaxqlp._kernels.qr import Factors, orthonormalise, pivoted_qr, range_basis
+from jaxqlp._kernels.qlp import first_qr
+from jaxqlp._kernels.qr import Factors, Sizes, orthonormalise, range_basis
 from jaxqlp._operands.products import Products
 
 
@@ -51,24 +53,33 @@ def erqlp(
     return problem.solve(_erqlp, check_count("d", d, 1))
 
 
+@at_any_scale
 def _erqlp(A: Products, omega: Sketch, d: int) -> Factors:
-    Y = sample(A, omega)  # 1, 2. Y = A Ω
-    V = range_basis(Y, nested=omega.is_iterated)  # 3. V = qr(Y)
-    B = A.project(V)  # 4. B = Vᴴ A
-    Q0, R0, _ = pivoted_qr(B)  # 5. cpqr(B)
-    Q1, R1 = orthonormalise(adjoint(R0))  # 7. the first step, the only one that is long
+    if omega.is_needless(A):
+        return _enhanced_qlp(A.entries(), d, in_units=True)
+    basis = partial(range_basis, nested=omega.is_iterated)
+    V, B = project_on_sample(A, omega, basis)  # 1 to 4. V = qr(A Ω), and B = Vᴴ A
+    Q, L, P = _enhanced_qlp(B, d)  # 5 to 8.
+    return omega.guarded((tall_product(V, Q), L, P))  # 9.
+
+
+def _enhanced_qlp(B: Array, d: int, in_units: bool = False) -> Factors:
+    Q0, R0, of_rows = first_qr(B, None, in_units)  # 5. cpqr(B)
+    # 7. the first step, the only one that is long
+    Q1, R1 = orthonormalise(adjoint(R0), sizes=of_rows, follows_svd=True)
     # Only an odd count ends on B's side with a lower triangle, so even d gets one more.
-    factors = Q0, adjoint(R1), identity_like(R1)
-    Q, L, P = inner_iteration(factors, d // 2 * 2)  # 6 to 8.
-    return tall_product(V, Q), L, tall_product(Q1, P)  # 9.
+    is_tall, identity = len(Q0) > len(R1), identity_like(R1)
+    factors = identity if is_tall else Q0, adjoint(R1), identity
+    Q, L, P = inner_iteration(factors, d // 2 * 2, of_rows)  # 6 to 8.
+    return tall_product(Q0, Q) if is_tall else Q, L, tall_product(Q1, P)
 
 
-def inner_iteration(factors: Factors, steps: int) -> Factors:
+def inner_iteration(factors: Factors, steps: int, sizes: Sizes = None) -> Factors:
     """Each step makes the middle factor triangular, then takes the adjoint of all."""
 
     def step(_: Array, factors: Factors) -> Factors:
         left, middle, right = factors
-        Qi, Ri = orthonormalise(middle)
+        Qi, Ri = orthonormalise(middle, sizes=sizes)
         return right, adjoint(Ri), matmul(left, Qi)
 
     return lax.fori_loop(0, steps, step, factors)

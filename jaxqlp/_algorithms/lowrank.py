@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxqlp._algorithms.problem import Precision, Problem
-from jaxqlp._algorithms.range_finder import Sketch, sample
+from jaxqlp._algorithms.range_finder import Sketch, at_any_scale, sample
 from jaxqlp._algorithms.result import QLP
 from jaxqlp._algorithms.subspace_iteration import converged_basis
 from jaxqlp._base.checks import check_count, check_key, check_rank, key_first
@@ -130,6 +130,7 @@ def _by_best_route(problem: Problem, solve: Callable[..., T], k: int) -> T:
     return fall_back(factors) if _any_refused(factors) else factors
 
 
+@at_any_scale
 def _by_svd(A: Products, _: Sketch, k: int) -> Factors:
     is_wide = A.shape[0] < A.shape[1]
     X = adjoint(A.entries()) if is_wide else A.entries()
@@ -138,6 +139,7 @@ def _by_svd(A: Products, _: Sketch, k: int) -> Factors:
     return _leading_part(*((V, adjoint(R), W) if is_wide else (W, R, V)), k)
 
 
+@at_any_scale
 def _by_gram(A: Products, _: Sketch, k: int) -> Factors:
     return gram_route(A.entries(), k)
 
@@ -157,6 +159,7 @@ def _where_refused(factors: T, others: T) -> T:
     return jax.tree.map(partial(jnp.where, _is_refused(factors)), others, factors)
 
 
+@at_any_scale
 def _by_iteration(A: Products, omega: Sketch, k: int, to_tolerance: bool) -> Factors:
     # With no spare column the shift would be taken from the wanted values.
     Y = sample(A, omega, shifted=omega.sampling.ell > k)
@@ -167,9 +170,9 @@ def _by_iteration(A: Products, omega: Sketch, k: int, to_tolerance: bool) -> Fac
         iterations = omega.sampling.power_iters
         V = range_basis(Y, nested=iterations > 0)
         B = A.project(V)
-    W, R = orthonormalise(adjoint(B))
+    W, R = orthonormalise(adjoint(B), follows_svd=True)
     factors = hold_spare_columns((V, adjoint(R), W), k, products=2 * iterations + 1)
-    return _leading_part(*factors, k)
+    return _leading_part(*(factors if iterations else omega.guarded(factors)), k)
 
 
 def _leading_part(V: Array, M: Array, W: Array, k: int) -> Factors:

@@ -10,10 +10,10 @@ from jax.typing import ArrayLike
 from jaxqlp._algorithms.result import FACTOR_LAYOUT, QLP
 from jaxqlp._base.checks import check_rank, check_tolerance
 from jaxqlp._base.dispatch import Axes, run
-from jaxqlp._base.host_memory import snapshot
 from jaxqlp._base.numerics import indices
 from jaxqlp._kernels.qlp import pivoted_qlp
-from jaxqlp._kernels.qr import Factors, pivoted_qr
+from jaxqlp._kernels.qr import Factors, own_sizes, pivoted_qr
+from jaxqlp._kernels.qr_rule import count_live
 from jaxqlp._operands.conversion import as_dense
 from jaxqlp._operands.dense import Dense
 
@@ -38,18 +38,17 @@ class CPQR(NamedTuple):
 
     @property
     def rank(self) -> Array:
-        """The number of steps taken on a non-zero pivot, of shape (...).
+        """The numerical rank, of shape (...): the pivots that are not rounding error.
 
-        That is A's numerical rank only if `cpqr` was given `rtol`. Without it, a pivot
-        that is mere rounding error counts too. So does one that is NaN.
+        Each is judged beside its own column, so the columns' units do not matter. Steps
+        that `k` or `rtol` left out do not count. A pivot that is NaN does.
 
         Example:
-            >>> A = jnp.ones((50, 3))
-            >>> int(jaxqlp.cpqr(A, rtol=1e-5).rank)
+            >>> int(jaxqlp.cpqr(jnp.ones((50, 3))).rank)
             1
         """
-        diagonal = snapshot(self.R.diagonal(axis1=-2, axis2=-1))
-        return jnp.sum(diagonal != 0, axis=-1, dtype=jnp.int32)
+        axes, ndim = Axes.of(self.R), self.R.ndim - 2
+        return run(count_live, (self.R,), batch_ndim=ndim, axes=axes, layout="")
 
     def _factor_pair(self) -> tuple[Array, Array]:
         axes, ndim = Axes.of(self.Q), self.perm.ndim - 1
@@ -68,8 +67,8 @@ def cpqr(A: ArrayLike, k: int | None = None, *, rtol: ArrayLike | None = None) -
         A: a dense array, (..., m, n).
         k: stop after this many steps; min(m, n) by default.
         rtol: stop once no remaining column is longer than rtol times the first
-            pivot, and leave the remaining rows of R zero. The result's `rank` is
-            then the numerical rank. It may be traced.
+            pivot, and leave the remaining rows of R zero. The result's `rank`
+            does not count those. It may be traced.
 
     Returns:
         A `CPQR` with Q (..., m, k), R (..., k, n) and perm (..., n). NaN or infinity
@@ -109,7 +108,7 @@ def _run(
 
 
 def _cpqr(A: Dense, rtol: Array | None, *, k: int) -> Factors:
-    Q, R, pivots = pivoted_qr(A.stored, k, rtol)
+    Q, R, pivots = pivoted_qr(A.stored, k, rtol, sizes=own_sizes)
     taken = (jnp.diagonal(R[:, pivots]) != 0) | (rtol is None)
     perm = _lapack_order(pivots, taken, A.shape[1])
     return Q, R[:, perm], perm
@@ -131,4 +130,4 @@ def _lapack_order(pivots: Array, taken: Array, n: int) -> Array:
 
 
 def _qlp(A: Dense, *, k: int) -> Factors:
-    return pivoted_qlp(A.stored, k)
+    return pivoted_qlp(A.stored, k, in_units=True)

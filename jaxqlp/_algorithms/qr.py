@@ -6,7 +6,7 @@ from jax.typing import ArrayLike
 
 from jaxqlp._base.contraction import matmul
 from jaxqlp._base.numerics import adjoint
-from jaxqlp._kernels.qr import orthonormalise
+from jaxqlp._kernels.qr import orthonormalise, own_sizes
 from jaxqlp._operands.conversion import as_dense
 from jaxqlp._operands.dense import Dense
 
@@ -36,6 +36,6 @@ def qr(A: ArrayLike) -> tuple[Array, Array]:
 def _qr(A: Dense) -> tuple[Array, Array]:
     (m, n), X = A.shape, A.entries
     if m >= n:
-        return orthonormalise(X)
-    Q, R = orthonormalise(X[:, :m])
+        return orthonormalise(X, sizes=own_sizes)
+    Q, R = orthonormalise(X[:, :m], sizes=own_sizes)
     return Q, jnp.hstack([R, matmul(adjoint(Q), X[:, m:])])

@@ -1,5 +1,7 @@
 """The randomized range finder: a sketch of A, sharpened by power iterations."""
 
+from collections.abc import Callable, Hashable
+from functools import wraps
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -10,7 +12,8 @@ from jaxqlp._base.backend import plain_dot
 from jaxqlp._base.contraction import forgiving_product
 from jaxqlp._base.numerics import abs2, adjoint, epsilon, eye, scale_by
 from jaxqlp._base.scaling import unit_scale
-from jaxqlp._kernels.qr import orthonormalise
+from jaxqlp._kernels.curvature import consistent_basis, of_single_sketch
+from jaxqlp._kernels.qr import Factors, orthonormalise
 from jaxqlp._operands.products import Products
 from jaxqlp._operands.sketches import SparseSketch, short_gaussian, sketch_scale
 
@@ -36,12 +39,48 @@ class Sketch(NamedTuple):
     def is_iterated(self) -> bool:
         return self.sampling.power_iters > 0
 
+    def is_needless(self, A: Products) -> bool:
+        """Whether it is as wide as A's shorter side, and could only blur A."""
+        return not self.is_iterated and self.sampling.ell == min(A.shape)
+
+    def guarded(self, factors: Factors) -> Factors:
+        """Factors of its projection, with NaN for a second derivative they lack."""
+        return factors if self.is_iterated else of_single_sketch(factors)
+
+
+def project_on_sample(
+    A: Products, sketch: Sketch, basis: Callable[[Array], Array]
+) -> tuple[Array, Array]:
+    """V = `basis(sample(A, sketch))` and B = VᴴA, for a caller that keeps all of V."""
+    Y, X = _sample(A, sketch, shifted=False)
+    V = basis(Y)
+    B = A.project(V)
+    return (consistent_basis(V, B, X, Y) if sketch.is_iterated else V), B
+
+
+def at_any_scale(algorithm: Callable[..., Factors]) -> Callable[..., Factors]:
+    """An `algorithm(A, sketch, *settings)`, with `Products.with_headroom`."""
+
+    @wraps(algorithm)
+    def guarded(A: Products, sketch: Sketch, *settings: Hashable) -> Factors:
+        def call(A: Products, start: Array | None, product: Array | None) -> Factors:
+            return algorithm(A, Sketch(*sketch[:2], start, product), *settings)
+
+        return A.with_headroom(call, sketch[2:], degrees=(0, 1, 0))
+
+    return guarded
+
 
 def sample(A: Products, sketch: Sketch, shifted: bool = False) -> Array:
     """Return Y, m×ℓ, whose range is that of (A Aᴴ − αI)^power_iters A Ω.
 
     α is zero unless `shifted`, and is then chosen afresh for each iteration.
     """
+    return _sample(A, sketch, shifted)[0]
+
+
+def _sample(A: Products, sketch: Sketch, shifted: bool) -> tuple[Array, Array]:
+    """Y, and the block that the last iteration multiplied by A."""
     (key, (ell, power_iters, kind, fresh), start, product), n = sketch, A.shape[1]
     start = None if start is None else start[:, : ell - fresh]
     if product is not None and ell <= product.shape[1] and ell < n:
@@ -53,11 +92,16 @@ def sample(A: Products, sketch: Sketch, shifted: bool = False) -> Array:
         omega = gaussian_sketch(key, n, ell, A.dtype, start)
         Y = A.times_gaussian(omega) if start is None else A @ omega
 
-    def iterate(i: Array, Yt: Array) -> Array:  # the block travels transposed for speed
-        V, _ = orthonormalise(Yt.T, exact=False)
-        return Projection.of(V, A.project(V), i).power_step(A, shifted)[0].T
+    def iterate(i: Array, blocks: tuple) -> tuple:  # they travel transposed for speed
+        V, _ = orthonormalise(blocks[0].T, exact=False)
+        found = Projection.of(V, A.project(V), i)
+        return found.power_step(A, shifted)[0].T, found.rows
 
-    return lax.fori_loop(0, power_iters, iterate, Y.T).T if power_iters else Y
+    rows = jnp.zeros_like(Y, shape=(ell, n))
+    if power_iters:
+        Yt, rows = lax.fori_loop(0, power_iters, iterate, (Y.T, rows))
+        Y = Yt.T
+    return Y, adjoint(rows)
 
 
 class Projection(NamedTuple):

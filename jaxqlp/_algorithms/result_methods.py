@@ -7,6 +7,7 @@ from jaxqlp._base.contraction import matmul
 from jaxqlp._base.dispatch import Axes, run
 from jaxqlp._base.numerics import adjoint, indices, scale_by
 from jaxqlp._base.scaling import inverse_power
+from jaxqlp._kernels.curvature import for_leading_columns
 from jaxqlp._kernels.qlp import best_rank_k
 from jaxqlp._kernels.qr import Factors, orthonormalise
 from jaxqlp._kernels.svd import (
@@ -39,7 +40,7 @@ def multiply_on_left(f: Factors, x: Array) -> Array:
 
 
 def truncate(Q: Array, L: Array, P: Array, *, k: int) -> Factors:
-    return best_rank_k(Q, *_with_orthonormal_p(L, P), k)
+    return best_rank_k(for_leading_columns((Q, L, P), k), *_with_orthonormal_p(L, P), k)
 
 
 def add_rows(
@@ -54,7 +55,7 @@ def add_rows(
 def svd(Q: Array, L: Array, P: Array) -> Factors:
     M, W = _with_orthonormal_p(L, P)
     U, sigma, V, scale = grouped(M, svd_no_grad(M), indices(len(M)))
-    V = matmul(W, V)
+    Q, V = for_leading_columns((Q, L, P), 1), matmul(W, V)
     phases = peak_phases(V).conj()
     return matmul(Q, U * phases), jnp.diagonal(sigma).real / scale, adjoint(V * phases)
 

@@ -4,13 +4,14 @@ N. Wu and H. Xiang, "Randomized QLP algorithm and error analysis". The numbered
 comments are the lines of its Algorithm 2.1.
 """
 
+from functools import partial
 from typing import Any
 
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxqlp._algorithms.problem import Precision, Problem
-from jaxqlp._algorithms.range_finder import Sketch, sample
+from jaxqlp._algorithms.range_finder import Sketch, at_any_scale, project_on_sample
 from jaxqlp._algorithms.result import QLP
 from jaxqlp._base.checks import key_first
 from jaxqlp._base.layouts import tall_product
@@ -57,9 +58,11 @@ def rqlp(
     return problem.solve(_rqlp)
 
 
+@at_any_scale
 def _rqlp(A: Products, omega: Sketch) -> Factors:
-    Y = sample(A, omega)  # 1, 2. Y = A Ω
-    V = range_basis(Y, nested=omega.is_iterated)  # 3. V = qr(Y)
-    B = A.project(V)  # 4. B = Vᴴ A
+    if omega.is_needless(A):
+        return pivoted_qlp(A.entries(), in_units=True)
+    basis = partial(range_basis, nested=omega.is_iterated)
+    V, B = project_on_sample(A, omega, basis)  # 1 to 4. V = qr(A Ω), and B = Vᴴ A
     Q, L, P = pivoted_qlp(B)  # 5, 6. cpqr(B), then cpqr(R₀ᴴ)
-    return tall_product(V, Q), L, P  # 7.
+    return omega.guarded((tall_product(V, Q), L, P))  # 7.

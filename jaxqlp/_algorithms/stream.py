@@ -28,6 +28,7 @@ from jaxqlp._base.dispatch import Axes, run
 from jaxqlp._base.host_memory import on_device
 from jaxqlp._base.layouts import tall_product
 from jaxqlp._base.numerics import adjoint
+from jaxqlp._kernels.curvature import of_single_sketch
 from jaxqlp._kernels.qlp import pivoted_qlp
 from jaxqlp._kernels.qr import Factors, least_squares, range_basis
 from jaxqlp._operands.conversion import as_operand
@@ -166,7 +167,9 @@ def _add(stream: Stream, piece: Operand, start: Array | None) -> tuple[Array, Ar
 
 def _qlp(stream: Stream) -> Factors:
     """As `rqlp`, but B = VᴴA comes from ΨᴴV B ≈ ΨᴴA instead of a second pass."""
+    if len(stream.omega) == stream.omega.shape[1]:  # Ω is unitary, so Y holds all of A
+        return pivoted_qlp(matmul(stream.Y, adjoint(stream.omega)))
     V = range_basis(stream.Y)
     B = least_squares(matmul(adjoint(stream.psi), V), adjoint(stream.Z))
     Q, L, P = pivoted_qlp(B)
-    return tall_product(V, Q), L, P
+    return of_single_sketch((tall_product(V, Q), L, P))

@@ -108,10 +108,16 @@ def _batch(leaves: tuple, axes: tuple, **parameters: Any) -> tuple[list, list]:
     return _attach_p.bind(*leaves[:count], *outputs, **parameters), [0] * len(outputs)
 
 
-_attach_p = Primitive("attach_derivative")
-_attach_p.multiple_results = True
-_attach_p.def_impl(_outputs)
-_attach_p.def_abstract_eval(_outputs)
-mlir.register_lowering(_attach_p, lambda _, *leaves, **kw: _outputs(*leaves, **kw))
-ad.primitive_jvps[_attach_p] = _jvp
-define_batching(_attach_p, _batch)
+def passing_primitive(name: str, choose: Callable, jvp: Any, batch: Any) -> Primitive:
+    """A primitive that computes nothing, and returns the operands that are chosen."""
+    primitive = Primitive(name)
+    primitive.multiple_results = True
+    primitive.def_impl(choose)
+    primitive.def_abstract_eval(choose)
+    mlir.register_lowering(primitive, lambda _, *leaves, **kw: choose(*leaves, **kw))
+    ad.primitive_jvps[primitive] = jvp
+    define_batching(primitive, batch)
+    return primitive
+
+
+_attach_p = passing_primitive("attach_derivative", _outputs, _jvp, _batch)

@@ -3,20 +3,39 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqlp._base.backend import for_platform
+from jaxqlp._base.backend import for_platform, largest
 from jaxqlp._base.contraction import matmul
-from jaxqlp._base.numerics import adjoint, indices, scale_by
+from jaxqlp._base.numerics import adjoint, diagonal, indices, noise_level, scale_by
 from jaxqlp._base.thresholds import purification_is_cheaper
 from jaxqlp._kernels.purification import leading_part
-from jaxqlp._kernels.qr import Factors, orthonormalise, pivoted_qr
+from jaxqlp._kernels.qr import Factors, Sizes, orthonormalise, own_sizes, pivoted_qr
 from jaxqlp._kernels.svd import cut_after, grouped, svd_no_grad
 
 
-def pivoted_qlp(B: Array, k: int | None = None) -> Factors:
+def pivoted_qlp(B: Array, k: int | None = None, in_units: bool = False) -> Factors:
     """Two pivoted QRs (Algorithm 2.1, lines 5 to 7), the first stopped at k steps."""
-    Q0, R0, _ = pivoted_qr(B, k)
-    Q1, R1, pivots = pivoted_qr(adjoint(R0), ties=False)
+    Q0, R0, of_rows = first_qr(B, k, in_units)
+    Q1, R1, pivots = pivoted_qr(
+        adjoint(R0), ties=False, sizes=of_rows, follows_svd=True, is_graded=True
+    )
     return Q0[:, pivots], adjoint(R1[:, pivots]), Q1
+
+
+def first_qr(B: Array, k: int | None, in_units: bool) -> tuple[Array, Array, Sizes]:
+    """The Q and R that start a QLP, and the `Sizes` of R's rows.
+
+    `in_units` says that each of B's columns is accurate beside its own length.
+    """
+    sizes = own_sizes if in_units else None
+    Q, R, pivots = pivoted_qr(B, k, sizes=sizes, follows_svd=True)
+
+    def of_rows(next_R: Array) -> Array:
+        """A row counts if its pivot does. The others are rounding error."""
+        triangle = R[:, pivots]
+        is_live = diagonal(triangle) > noise_level(R) * own_sizes(triangle)
+        return jnp.where(is_live, own_sizes(next_R), largest(next_R))
+
+    return Q, R, of_rows if in_units else None
 
 
 def leading_qlp(M: Array, k: int) -> Factors:

@@ -21,19 +21,34 @@ from jaxqlp._base.thresholds import is_long, is_serial_qr, is_tiny
 from jaxqlp._base.widening import wide
 from jaxqlp._kernels.cholesky_qr import cholesky_qr, without_range
 from jaxqlp._kernels.householder import householder_qr
-from jaxqlp._kernels.qr_rule import qr_rule
+from jaxqlp._kernels.qr_rule import Thin, qr_rule
 from jaxqlp._kernels.triangular import triangular_inverse
 
 Factors = tuple[Array, Array, Array]
+# From R, the size of each column's rounding error, over eps. A product's columns all
+# have the largest one's, which is the default.
+Sizes = Callable[[Array], Array] | None
+
+
+def own_sizes(R: Array) -> Array:
+    """The `Sizes` of a user's matrix, whose columns may be in different units."""
+    return largest(R, axis=0)
 
 
 def pivoted_qr(
-    X: Array, k: int | None = None, rtol: Array | None = None, *, ties: bool = True
+    X: Array,
+    k: int | None = None,
+    rtol: Array | None = None,
+    *,
+    ties: bool = True,
+    sizes: Sizes = None,
+    **options: bool,
 ) -> Factors:
     """Householder QR with column pivoting, for k steps or until `rtol` is met.
 
     Any square T with X = W T, W orthonormal, has X's pivots and triangle, so a tall X
     goes through one. `ties` pays a product so that the first of equal columns wins.
+    `options` are those of `qr_rule`.
     """
     (fixed, tolerance), k = lax.stop_gradient((X, rtol)), k or min(X.shape)
     if is_long(*X.shape) and 2 * k >= X.shape[1] and not (ties and is_tiny(X.shape)):
@@ -41,22 +56,30 @@ def pivoted_qr(
         # By a product, equal columns stay equal. Rounding parts equal norms a little.
         T, tie = (matmul(adjoint(W), fixed), tie_level(T)) if ties else (T, 0)
         Q, R, pivots = householder_qr(T, k, tolerance, tie=tie)
-        factors = tall_product(W, Q), R, pivots
+        Q = tall_product(W, Q)
     else:
-        factors = householder_qr(fixed, k, tolerance)
-    return attach(partial(qr_rule, stopped=rtol is not None), wide(X), factors)
+        Q, R, pivots = householder_qr(fixed, k, tolerance)
+    factors = Thin(Q, R, pivots, sizes and sizes(R))
+    rule = partial(qr_rule, stopped=rtol is not None, **options)
+    return attach(rule, wide(X), factors)[:3]
 
 
 def orthonormalise(
-    X: Array, exact: Array | bool = True, rowwise: bool = False, is_close: bool = False
+    X: Array,
+    exact: Array | bool = True,
+    rowwise: bool = False,
+    is_close: bool = False,
+    sizes: Sizes = None,
+    **options: bool,
 ) -> tuple[Array, Array]:
     """Fast QR of a tall matrix.
 
     Unless `exact`, Q is merely well conditioned. If `rowwise`, each row's errors are
     small beside that row, and not only beside X. `is_close` is `cholesky_qr`'s hint.
     """
-    factors = *_tall_qr(lax.stop_gradient(X), exact, rowwise, is_close), None
-    return attach(qr_rule, X, factors)[:2]
+    Q, R = _tall_qr(lax.stop_gradient(X), exact, rowwise, is_close)
+    factors = Thin(Q, R, None, sizes and sizes(R))
+    return attach(partial(qr_rule, **options), X, factors)[:2]
 
 
 def range_basis(X: Array, nested: bool = False, exact: bool = True) -> Array:
@@ -65,18 +88,22 @@ def range_basis(X: Array, nested: bool = False, exact: bool = True) -> Array:
     If `nested`, each column of Q moves only with the columns of X up to it. That suits
     the result of a power iteration, whose last columns may be magnified noise.
     """
-    factors = *_tall_qr(lax.stop_gradient(X), exact), None
-    return attach(partial(qr_rule, span_only=not nested), X, factors)[0]
+    return _as_range(X, Thin(*_tall_qr(lax.stop_gradient(X), exact)), nested)
+
+
+def _as_range(X: Array, factors: Thin, nested: bool) -> Array:
+    rule = partial(qr_rule, span_only=not nested, follows_svd=not nested)
+    return attach(rule, X, factors).Q
 
 
 def known_qr(X: Array, Q: Array, R: Array) -> tuple[Array, Array]:
     """Give Q and R, found elsewhere and perhaps padded with zeros, derivatives in X."""
-    return attach(partial(qr_rule, padded=True), X, (Q, R, None))[:2]
+    return attach(partial(qr_rule, padded=True), X, Thin(Q, R))[:2]
 
 
 def qr_tangents(Q: Array, R: Array, dX: Array) -> tuple[Array, Array]:
     """dQ and dR, for a caller whose own rule gives Q and R their derivatives."""
-    return qr_rule(matmul(Q, R), (Q, R, None), dX)[:2]
+    return qr_rule(matmul(Q, R), Thin(Q, R), dX)[:2]
 
 
 def orthonormalise_blocks(X: Array, b: int, nested: bool) -> Array:
@@ -91,8 +118,7 @@ def orthonormalise_blocks(X: Array, b: int, nested: bool) -> Array:
 
     fixed = lax.stop_gradient(X)
     V = adjoint(scan_blocks(step, jnp.zeros_like(fixed.T), fixed, b)[0])
-    factors = V, matmul(adjoint(V), fixed), None
-    return attach(partial(qr_rule, span_only=not nested), X, factors)[0]
+    return _as_range(X, Thin(V, matmul(adjoint(V), fixed)), nested)
 
 
 def least_squares(X: Array, B: Array) -> Array:

@@ -11,13 +11,17 @@ Qᴴ dX S. For a caller that needs only the span, Ω is zero.
 
 Where X is rank deficient, S inverts only the part of R above rounding error. Any S with
 R S R = R, and dS = −S dR S, is exact to every order along a path that keeps the rank.
+Where the rank rises, the pseudo-inverse makes Q's span follow X's leading singular
+vectors, which is what a truncation of the result needs.
 """
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqlp._base.backend import largest
-from jaxqlp._base.contraction import matmul
+from jaxqlp._base.contraction import gram, matmul
 from jaxqlp._base.control_flow import cond_if_any
 from jaxqlp._base.derivative_rules import attach
 from jaxqlp._base.numerics import (
@@ -33,33 +37,55 @@ from jaxqlp._base.numerics import (
     upper,
 )
 from jaxqlp._base.scaling import inverse_power
+from jaxqlp._base.second_order import plus_negligible
 from jaxqlp._kernels.svd import svd_no_grad
-from jaxqlp._kernels.triangular import inverse_rule, triangular_inverse
+from jaxqlp._kernels.triangular import cholesky, inverse_rule, triangular_inverse
+
+
+class Thin(NamedTuple):
+    """A kernel's result.
+
+    Each column's rounding error is in proportion to its entry of `sizes`, or without
+    those, to R's largest entry.
+    """
+
+    Q: Array
+    R: Array
+    pivots: Array | None = None
+    sizes: Array | None = None
 
 
 def qr_rule(
     X: Array,
-    factors: tuple,
+    factors: Thin,
     dX: Array,
     span_only: bool = False,
     stopped: bool = False,
     padded: bool = False,
-) -> tuple:
-    """dQ and dR. If `stopped`, R's zero rows are steps not taken, and stay zero."""
-    Q, R, pivots = factors
-    (m, n), k, size = X.shape, len(R), largest(R)
-    scale = inverse_power(size)
-    triangle = scale_by(R if pivots is None else R[:, pivots], scale)
-    S = _generalised_inverse(triangle, size * scale, pivots is not None, span_only)
+    follows_svd: bool = False,
+    is_graded: bool = False,
+) -> Thin:
+    """dQ and dR. If `stopped`, R's zero rows are steps not taken, and stay zero.
+
+    `is_graded` says that X's columns beyond its rank are zero, which makes the inverse
+    of the others a pseudo-inverse.
+    """
+    Q, R, pivots, sizes = factors
+    (m, n), k = X.shape, len(R)
+    sizes = largest(R) if sizes is None else sizes
+    scales = inverse_power(sizes)
+    scaled = scale_by(R, jnp.broadcast_to(scales, (1, n)))
+    triangle = scaled if pivots is None else scaled[:, pivots]
+    size = jnp.max(sizes * scales)
+    S = _generalised_inverse(triangle, size, pivots is not None, span_only)
 
     def solve(Z: Array) -> Array:
         """Z's pivot columns, times S."""
+        Z = scale_by(Z, jnp.broadcast_to(scales, (1, n)))
         if pivots is None:
-            return matmul(scale_by(Z, scale), S)
-        if n > k:
-            return matmul(scale_by(Z[:, pivots], scale), S)
-        # Permute the small factor. Steps not taken may repeat a pivot, with zero rows.
-        return matmul(scale_by(Z, scale), jnp.zeros_like(S).at[pivots].add(S))
+            return matmul(Z, S)
+        # Permute whichever is smaller.
+        return matmul(Z[:, pivots], S) if n > k else matmul(Z, _spread(S, pivots, n))
 
     dR = projected = matmul(adjoint(Q), dX)
     omega, C = jnp.zeros_like(triangle), solve(projected)
@@ -70,16 +96,118 @@ def qr_rule(
     if m == k and not padded:  # Q is unitary, so its span cannot move
         dQ = matmul(Q, omega)
     else:
+        inverse = S if pivots is None else _spread(S, pivots, n)
+        if follows_svd and pivots is not None and not is_graded:
+            inverse = _pseudo_inverse(scaled, inverse, scales)
+            moved = matmul(scale_by(dX, jnp.broadcast_to(scales, (1, n))), inverse)
+            outside = moved - matmul(Q, matmul(adjoint(Q), moved))
+        else:
+            outside = solve(dX) - matmul(Q, C)
         # S is large, and so is the rounding error that one projection leaves in the
         # span. Each power iteration would multiply it again.
-        outside = solve(dX) - matmul(Q, C)
         dQ = outside + matmul(Q, omega - matmul(adjoint(Q), outside))
+        if follows_svd:
+            known = X, Q, R, inverse, scales
+            dR = plus_negligible(dR, _remainder_shown, *known, dQ)
+            dQ = plus_negligible(dQ, _drift, *known, dX)
 
     if k < min(m, n) or stopped:  # X is not Q R, and moving Q shows the remainder
         dR = projected + matmul(adjoint(dQ), X)
     if stopped:
         dR = jnp.where(diagonal(triangle)[:, None] != 0, dR, 0)
-    return dQ, dR, None
+    return Thin(dQ, dR)
+
+
+def count_live(R: Array) -> Array:
+    """How many pivots of a pivoted R are more than their columns' rounding error."""
+    triangle = R[:, : len(R)]
+    triangle = scale_by(triangle, inverse_power(largest(triangle, axis=0))[None])
+    noise = noise_level(R) * largest(triangle)
+    live, S = _live_inverse(triangle, noise)
+    is_noise = ~live | (jnp.sum(abs2(S), axis=0) * noise**2 >= 1)
+    return jnp.sum(~is_noise | jnp.isnan(diagonal(triangle)), dtype=jnp.int32)
+
+
+def leading_inverse(R: Array, floor: float) -> Array:
+    """The inverse of a triangle's leading block whose diagonal is above a floor."""
+    live, S = _live_inverse(R, floor)
+    return jnp.where(_block(jnp.cumsum(~live) == 0), S, 0)
+
+
+def _spread(S: Array, pivots: Array, n: int) -> Array:
+    """S's rows in X's order. Steps not taken may repeat a pivot, with zero rows."""
+    return jnp.zeros_like(S, shape=(n, len(S))).at[pivots].add(S)
+
+
+def _lacks_rank(S: Array, R: Array) -> Array:
+    """Whether R S, a projector, falls short of the identity."""
+    return jnp.sum(lax.stop_gradient(R * S.T)).real < len(R) - 1 / 2
+
+
+def _pseudo_inverse(R: Array, S: Array, scales: Array) -> Array:
+    """S, or at a rank below R's height the pseudo-inverse of its live rows.
+
+    R's columns are scaled, but the pseudo-inverse is that of the true ones.
+    """
+    fixed, S0 = lax.stop_gradient((R, S))
+    scales = jnp.broadcast_to(scales, len(S))
+
+    def project(S: Array) -> Array:
+        # Each live row as a multiple of its pivot, so that none is small.
+        rows = jnp.where(jnp.any(S != 0, axis=0)[:, None], fixed, 0)
+        rows = scale_by(rows, (jnp.min(scales) / scales)[None])
+        rows = scale_by(rows, inverse_power(largest(rows, axis=1))[:, None])
+        G = gram(rows)
+        _, inverse = cholesky(jnp.where(eye(len(G)) & (G == 0), 1, G))
+        W, weights = matmul(inverse, rows), (scales / jnp.min(scales))[:, None]
+        weights = jnp.minimum(weights, jnp.finfo(weights.dtype).max ** 0.5)
+        return scale_by(
+            matmul(adjoint(W), matmul(W, scale_by(S, weights))), 1 / weights
+        )
+
+    S0 = cond_if_any(_lacks_rank(S0, fixed), project, S0)
+    return attach(_pseudo_inverse_rule, (R, S), S0)
+
+
+def _pseudo_inverse_rule(inputs: tuple, inverse: Array, tangents: tuple) -> Array:
+    """At full rank it is S, whose own derivative has less rounding error."""
+    (R, S), (dR, dS) = inputs, tangents
+    return jnp.where(_lacks_rank(S, R), inverse_rule(R, inverse, dR), dS)
+
+
+def _change(Z: Array) -> Array:
+    """Zero, with Z's derivative."""
+    return Z - lax.stop_gradient(Z)
+
+
+def _remainder_shown(
+    X: Array, Q: Array, R: Array, S: Array, scales: Array, dQ: Array
+) -> Array:
+    """What dR lacks once the rank has risen, and X is no longer Q R."""
+    is_low = _lacks_rank(S, scale_by(R, jnp.broadcast_to(scales, (1, len(S)))))
+    return jnp.where(is_low, matmul(adjoint(dQ), _change(X - matmul(Q, R))), 0)
+
+
+def _drift(X: Array, Q: Array, R: Array, S: Array, scales: Array, dX: Array) -> Array:
+    """What dQ lacks to follow the singular vectors once the rank has risen.
+
+    Those move out of the span by (dX V + X dV) Σ⁻¹. Both terms are zero at low rank.
+    """
+    is_low = _lacks_rank(S, scale_by(R, jnp.broadcast_to(scales, (1, len(S)))))
+    S = scale_by(jnp.where(is_low, S, 0), jnp.broadcast_to(scales, len(S))[:, None])
+
+    def outside(Z: Array) -> Array:
+        return Z - matmul(Q, matmul(adjoint(Q), Z))
+
+    turn = _change(matmul(adjoint(R), matmul(adjoint(S), S)) - S)
+    dV = matmul(adjoint(dX), matmul(Q, matmul(adjoint(S), S)))
+    return outside(matmul(dX, turn)) + matmul(_change(X - matmul(Q, R)), dV)
+
+
+def _live_inverse(R: Array, noise: Array | float) -> tuple[Array, Array]:
+    """Which diagonal entries are above the noise, and an inverse on those."""
+    live = diagonal(R) > noise
+    return live, triangular_inverse(jnp.where(_block(live), upper(R), identity_like(R)))
 
 
 def _generalised_inverse(
@@ -93,8 +221,7 @@ def _generalised_inverse(
     """
     fixed, places = lax.stop_gradient(R), indices(len(R))
     noise = noise_level(R) * size
-    live = diagonal(fixed) > noise
-    S = triangular_inverse(jnp.where(_block(live), upper(fixed), identity_like(R)))
+    live, S = _live_inverse(fixed, noise)
     if not is_pivoted:  # the diagonal may hide a dependence, which the inverse shows
         live &= jnp.sum(abs2(S), axis=0) * noise**2 < 1
         first_dead = jnp.min(jnp.where(live, len(R), places))

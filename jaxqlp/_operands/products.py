@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxqlp._base.control_flow import anywhere
 from jaxqlp._base.derivative_rules import Unfilled, attach
+from jaxqlp._base.headroom import with_headroom
 from jaxqlp._base.numerics import adjoint, scale_by
 from jaxqlp._base.thresholds import is_small
 from jaxqlp._operands.dense import Dense
@@ -83,6 +84,12 @@ class Products:
     def restore(self, L: Array) -> Array:
         """Bring a factor of the products back to A's own scale."""
         return L if self.gain is None else scale_by(L, 1 / self.gain)
+
+    def with_headroom(self, function: Callable, others: tuple, degrees: tuple) -> Any:
+        """`function(self, *others)`, whose reverse mode stays in range at any scale."""
+        if self.gain is None:  # a user's function may close over tracers
+            return function(self, *others)
+        return with_headroom(function, (self, *others), degrees)
 
     def with_each(self, kind: type, change: Callable[[Any], Operand]) -> "Products":
         """Itself, with each part of the operand that is of this kind changed."""
