@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqlp._algorithms.principal_components import PrincipalComponents
+from jaxqlp._base.control_flow import anywhere
 from jaxqlp._base.derivative_rules import Unfilled, attach
 from jaxqlp._base.numerics import divide_or_zero, epsilon, scale_by
 from jaxqlp._operands.interface import Operand
@@ -40,7 +41,7 @@ def _rule(fit: Callable, inputs: tuple, result: Any, tangents: tuple) -> Any:
         return jax.jvp(lambda w: fit(A, w, *rest), (raised,), (d_zeros,))[1]
 
     more = lax.cond(
-        is_zero.any(),
+        anywhere(is_zero.any()),
         of_zeros,
         lambda _: jax.tree.map(jnp.zeros_like, d_result),
         jnp.where(is_zero, d_weights, 0),

@@ -140,6 +140,16 @@ def test_the_gradient_in_a_weight_of_zero_is_the_one_sided_one(kind, dtype, opti
     assert_close(jax.grad(ours)(weights)[rows], np.array(expected), 1e-3)
 
 
+def test_that_gradient_in_a_batch():
+    def variance(weights, X):
+        return jaxqlp.pca(KEY, X, 1, weights=weights).explained_variance.sum()
+
+    X, weights = TABLE[:, :8], np.float32([COUNTS, COUNTS + 1])
+    gradient = jax.jit(jax.grad(variance))
+    found = gradient(weights, np.stack([X, X]))
+    assert_close(found, gradient(weights + 1e-5, np.stack([X, X])), 1e-3)
+
+
 @pytest.mark.parametrize("solver", ["arpack", "full", "covariance_eigh", "auto"])
 @pytest.mark.parametrize("kind", ["dense", "SciPy"])
 def test_the_estimators_exact_solvers(solver, kind):
