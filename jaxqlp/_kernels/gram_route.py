@@ -1,11 +1,13 @@
 """The best rank-k part of a matrix, from its smaller Gram matrix."""
 
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqlp._base.contraction import contract, gram
+from jaxqlp._base.contraction import contract, gram, matmul
 from jaxqlp._base.control_flow import cond_if_any
 from jaxqlp._base.lapack import lapack
 from jaxqlp._base.layouts import tall_product, times_block
@@ -41,12 +43,24 @@ def gram_route(A: Array, k: int) -> Factors:
 
 
 def _leading_eigenvectors(G: Array, k: int) -> Array:
-    eigh = partial(jnp.linalg.eigh, symmetrize_input=False)
     # G is its own adjoint, which is stored as LAPACK wants it. So too below.
-    values, U = lapack(eigh, adjoint(lax.stop_gradient(G)))
+    values, U = lapack(_eigh, adjoint(lax.stop_gradient(G)), choose=_for_platform)
     U, sigma = U[:, ::-1], jnp.diag(values[::-1]).astype(G.dtype)
     fixed = SVD(U, sigma, U, jnp.ones_like(values[0]))
     return cut_after(G, fixed, k, noise=8 * epsilon(G)).U[:, :k]
+
+
+_eigh = partial(jnp.linalg.eigh, symmetrize_input=False)
+
+
+def _for_platform(module: Any, _: tuple) -> Callable:
+    return _eigh_made_unitary if "tpu" in module.platforms else _eigh
+
+
+def _eigh_made_unitary(G: Array) -> tuple[Array, Array]:
+    """A TPU's rotations leave hundreds of eps, which one Newton step removes."""
+    values, U = _eigh(G)
+    return values, U + matmul(U, identity_like(U) - matmul(adjoint(U), U)) / 2
 
 
 def _count_above_rounding(G: Array) -> Array:

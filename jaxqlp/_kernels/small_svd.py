@@ -30,6 +30,7 @@ from jaxqlp._base.numerics import (
 from jaxqlp._base.slabs import is_cpu
 from jaxqlp._base.thresholds import is_serial_svd
 from jaxqlp._kernels.cholesky_qr import cholesky_qr
+from jaxqlp._kernels.jacobi import polished_svd
 
 Triple = tuple[Array, Array, Array]
 Solver = Callable[[Array], Triple]
@@ -60,7 +61,7 @@ def _serial_solver(module: Any, _: tuple) -> Solver:
 
 def _for_accelerator(module: Any, shape: tuple) -> Solver:
     if "tpu" in module.platforms:  # its only solver is batched, and reports no failure
-        return partial(_checked, _by_default, None)
+        return partial(_checked, _for_tpu, None)
     *batch, _, ell = shape
     if ell > _LARGEST_BATCHED_SVD and any(size != 1 for size in batch):
         return partial(_checked, _by_eigh, _by_qr_iteration)
@@ -70,6 +71,12 @@ def _for_accelerator(module: Any, shape: tuple) -> Solver:
 
 def _by_default(M: Array) -> Triple:
     return lax.linalg.svd(M, full_matrices=False, compute_uv=True)
+
+
+def _for_tpu(M: Array) -> Triple:
+    """Its solver stops at 1e-6 in every dtype."""
+    U, s, Vh = _by_default(M)
+    return (U, s, Vh) if epsilon(M) > 1e-8 else polished_svd(M, Vh)
 
 
 def _by_qr_iteration(M: Array) -> Triple:
