@@ -25,6 +25,7 @@ from tests.models.readings import (
 pytestmark = pytest.mark.usefixtures("standard_promotion")
 TEXT, IMAGE, VIDEO = (np.ones((2, *[5] * i, 12), "f4") for i in (1, 2, 3))
 ATTENTION = {"(query|key|value)/kernel": "ioo", "out/kernel": "iio"}
+LIFTED = {"variable_axes": {"params": 0}, "split_rngs": {"params": True}}
 LINEN = {
     "dense": (partial(nn.Dense, 7), TEXT, "io"),
     "general": (partial(nn.DenseGeneral, (3, 4)), TEXT, "ioo"),
@@ -66,8 +67,7 @@ def patterns_of(axes, leaf="kernel"):
 @pytest.mark.parametrize("name", LINEN)
 def test_linen(name, use_bias, layers):
     make, x, axes = LINEN[name]
-    lifted = {"variable_axes": {"params": 0}, "split_rngs": {"params": True}}
-    kind = nn.scan(Block, length=layers, **lifted) if layers else Block
+    kind = nn.scan(Block, length=layers, **LIFTED) if layers else Block
     model = kind(partial(make, use_bias=use_bias))
     assert_shapes_agree(jax.eval_shape(model.init, KEY, x, None), patterns_of(axes))
 
@@ -88,6 +88,28 @@ def test_a_linen_layer_with_no_name(name):
     if name == "boxed":
         params = jax.tree.map(lambda x: nn.Partitioned(x, (None,) * x.ndim), params)
     assert_shapes_agree(params, patterns_of(axes))
+
+
+class Convolution(nn.Module):
+    window: tuple
+
+    @nn.compact
+    def __call__(self, x, _):
+        return nn.Conv(12, self.window, use_bias=False)(x), None
+
+
+@pytest.mark.parametrize(
+    ("window", "name"), [((3,), None), ((3, 3), None), ((3, 3), "blocks")]
+)
+def test_a_stack_of_bare_convolutions_before_a_norm(window, name):
+    class Model(nn.Module):
+        @nn.compact
+        def __call__(self, x):
+            stack = nn.scan(Convolution, length=4, **LIFTED)(window, name=name)
+            return nn.LayerNorm()(stack(x, None)[0])
+
+    params = jax.eval_shape(Model().init, KEY, IMAGE)
+    assert_shapes_agree(params, {"kernel": "i" * len(window) + "io"})
 
 
 @pytest.mark.quick

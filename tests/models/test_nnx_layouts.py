@@ -6,11 +6,11 @@ import jax
 import numpy as np
 import optax
 import pytest
-from flax import nnx
 
 import jaxqlp
 from tests.helpers import KEY, normal
 from tests.models.readings import assert_dion_agrees, assert_shapes_agree, filled
+from tests.optional import nnx
 
 pytestmark = pytest.mark.usefixtures("standard_promotion")
 ATTENTION = {"(query|key|value)/kernel": "ioo", "out/kernel": "iio"}

@@ -55,6 +55,23 @@ def test_a_gradient_that_moves_to_another_block_is_followed(name, remaining):
     assert np.linalg.norm(updates[-10:, 8:, 8:]) > 0.5 * np.linalg.norm(updates[-10:])
 
 
+@pytest.mark.parametrize("name", ["dion", "powersgd"])
+def test_a_dead_column_takes_up_a_weaker_direction_elsewhere(name):
+    full, kept, new = np.zeros((3, 640, 140), "f4")
+    full[:8, :8], kept[:8, :8], new[8:, 8:] = normal((8, 8)), 1, 1e-3
+
+    def gradient(i):
+        return jnp.where(i < 5, full, kept + new * (i >= 2000))
+
+    def step(state, i):
+        update, state = OPTIMISERS[name].update(gradient(i), state)
+        return state, jnp.linalg.norm(update[8:, 8:]) / jnp.linalg.norm(update)
+
+    state = OPTIMISERS[name].init(full)
+    shares = optimised_jit(lambda s: lax.scan(step, s, jnp.arange(2030))[1])(state)
+    assert shares[1999] < 1e-3 and shares[-1] > 0.03
+
+
 @pytest.mark.parametrize("bad", [np.inf, np.nan])
 @pytest.mark.parametrize("name", OPTIMISERS)
 def test_a_step_that_is_not_finite_is_reported_and_forgotten(name, bad):

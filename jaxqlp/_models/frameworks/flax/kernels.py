@@ -18,7 +18,7 @@ _FROM_HEADS = re.compile(r"(w?o|out|output)(_?proj)?")
 _CONVOLUTION = re.compile(r"conv(?!local)|^[ih]h$", re.IGNORECASE)  # or a ConvLSTMCell
 _DENSE = re.compile(r"dense|linear|expert|local", re.IGNORECASE)
 # Linen's own name for a transformed module. A scanned cell shares its parameters.
-_LIFTED = re.compile(r"(Scan|Vmap)\w+(?<!Cell)_\d+")
+_LIFTED = re.compile(r"(Checkpoint)?(Scan|Vmap)\w+(?<!Cell)_\d+")
 
 
 def kernel_roles(named: dict[str, Shape]) -> dict[str, str]:
@@ -37,8 +37,7 @@ def kernel_roles(named: dict[str, Shape]) -> dict[str, str]:
     stacks |= {p: kernels[p][: letters.count("s")] for p, letters in found.items()}
     shared = _shared_stacks(stacks)
     for path in kernels.keys() - found.keys():
-        stack = next((shared[x] for x in _modules(path) if x in shared), None)
-        found[path] = _likeliest(path, kernels[path], stack)
+        found[path] = _likeliest(path, kernels[path], shared)
     return {"/".join(path): letters for path, letters in found.items()}
 
 
@@ -83,15 +82,17 @@ def _shared_stacks(stacks: dict[Path, Shape]) -> dict[Path, Shape]:
     return {module: min(found, key=len) for module, found in within.items()}
 
 
-def _likeliest(path: Path, shape: Shape, neighbours: Shape | None) -> str:
+def _likeliest(path: Path, shape: Shape, shared: dict[Path, Shape]) -> str:
     """For a kernel with no bias: by its name, its shape and its neighbours' stack."""
-    depth = sum(bool(_LIFTED.fullmatch(name)) for name in path)
-    if neighbours and shape[: len(neighbours)] == neighbours:
-        depth = max(depth, len(neighbours))
+    module = next((x for x in _modules(path) if x in shared), ())
+    stack = shared.get(module, ())
+    depth = len(stack) if shape[: len(stack)] == stack else 0
+    depth += sum(bool(_LIFTED.fullmatch(name)) for name in path[len(module) :])
     own = shape[min(depth, len(shape) - 2) :]
     name = next((x for x in reversed(path[:-1]) if not x.isdigit()), "")
     window = own[:-2][-3:]
-    if neighbours is None and len(window) == 3 and window[0] != window[1] == window[2]:
+    is_alone = not depth and path[:-2] not in shared
+    if is_alone and len(window) == 3 and window[0] != window[1] == window[2]:
         window = window[1:]  # a stack of square windows
 
     if len(own) > 2 and "DenseGeneral" in name:
