@@ -1,5 +1,6 @@
 """Randomized QLP with the rank chosen by a tolerance."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -146,7 +147,13 @@ def _adaptive_rqlp(
     power_iters: int,
     precision: lax.Precision,
 ) -> AdaptiveQLP:
-    A, rtol = Products(operand, precision), lax.stop_gradient(rtol)
+    settings = max_rank, b, power_iters
+    find = partial(_found, key=key, rtol=lax.stop_gradient(rtol), settings=settings)
+    return Products(operand, precision).with_headroom(find, (), (0, 1, 0, 0, 0, 0))
+
+
+def _found(A: Products, key: Array, rtol: Array, settings: tuple) -> AdaptiveQLP:
+    max_rank, b, power_iters = settings
     capacity = min(max_rank + max(max_rank // 4, 10), *A.shape)
     grower = Grower(A, key, b, capacity, power_iters)
 

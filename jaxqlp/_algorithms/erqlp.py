@@ -18,7 +18,7 @@ from jaxqlp._base.contraction import matmul
 from jaxqlp._base.layouts import tall_product
 from jaxqlp._base.numerics import adjoint, identity_like
 from jaxqlp._kernels.qlp import first_qr
-from jaxqlp._kernels.qr import Factors, Sizes, orthonormalise, range_basis
+from jaxqlp._kernels.qr import Factors, Measure, orthonormalise, range_basis
 from jaxqlp._operands.products import Products
 
 
@@ -66,7 +66,7 @@ def _erqlp(A: Products, omega: Sketch, d: int) -> Factors:
 def _enhanced_qlp(B: Array, d: int, in_units: bool = False) -> Factors:
     Q0, R0, of_rows = first_qr(B, None, in_units)  # 5. cpqr(B)
     # 7. the first step, the only one that is long
-    Q1, R1 = orthonormalise(adjoint(R0), sizes=of_rows, follows_svd=True)
+    Q1, R1 = orthonormalise(adjoint(R0), units=of_rows, follows_svd=True)
     # Only an odd count ends on B's side with a lower triangle, so even d gets one more.
     is_tall, identity = len(Q0) > len(R1), identity_like(R1)
     factors = identity if is_tall else Q0, adjoint(R1), identity
@@ -74,12 +74,12 @@ def _enhanced_qlp(B: Array, d: int, in_units: bool = False) -> Factors:
     return tall_product(Q0, Q) if is_tall else Q, L, tall_product(Q1, P)
 
 
-def inner_iteration(factors: Factors, steps: int, sizes: Sizes = None) -> Factors:
+def inner_iteration(factors: Factors, steps: int, units: Measure = None) -> Factors:
     """Each step makes the middle factor triangular, then takes the adjoint of all."""
 
     def step(_: Array, factors: Factors) -> Factors:
         left, middle, right = factors
-        Qi, Ri = orthonormalise(middle, sizes=sizes)
+        Qi, Ri = orthonormalise(middle, units=units)
         return right, adjoint(Ri), matmul(left, Qi)
 
     return lax.fori_loop(0, steps, step, factors)

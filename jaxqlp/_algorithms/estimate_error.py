@@ -1,5 +1,6 @@
 """The error of a factorisation, from its action on random vectors."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -55,7 +56,11 @@ def probe_vectors(key: Array, A: Products, count: int) -> Array:
 
 
 def _estimate_error(operand: Operand, f: QLP, key: Array, *, probes: int) -> Array:
-    A = Products(operand)
+    error = partial(_error, key=key, probes=probes)
+    return Products(operand).with_headroom(error, (f,), degrees=(1,))
+
+
+def _error(A: Products, f: QLP, key: Array, probes: int) -> Array:
     G, dtype = probe_vectors(key, A, probes), common_dtype(A.dtype, f.L.dtype)
     Q, L, P, G, AG = (X.astype(dtype) for X in (*f, G, A.times_gaussian(G)))
     residual = AG - matmul(Q, matmul(A.amplify(L), matmul(adjoint(P), G)))

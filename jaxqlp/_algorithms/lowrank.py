@@ -13,6 +13,7 @@ from jaxqlp._algorithms.problem import Precision, Problem
 from jaxqlp._algorithms.range_finder import Sketch, at_any_scale, sample
 from jaxqlp._algorithms.result import QLP
 from jaxqlp._algorithms.subspace_iteration import converged_basis
+from jaxqlp._base.backend import largest
 from jaxqlp._base.checks import check_count, check_key, check_rank, key_first
 from jaxqlp._base.compiling import is_tracing
 from jaxqlp._base.control_flow import cond_if_any
@@ -22,8 +23,9 @@ from jaxqlp._base.thresholds import gram_is_cheaper, is_small, width_is_cheaper
 from jaxqlp._kernels.gram_route import gram_route
 from jaxqlp._kernels.qlp import leading_qlp
 from jaxqlp._kernels.qr import Factors, orthonormalise, range_basis
-from jaxqlp._kernels.right_vectors import leading_right_vectors
+from jaxqlp._kernels.right_vectors import right_vectors_in_units
 from jaxqlp._kernels.spare_columns import hold_spare_columns
+from jaxqlp._kernels.units import Units
 from jaxqlp._operands.conversion import as_operand
 from jaxqlp._operands.products import Products
 
@@ -134,9 +136,12 @@ def _by_best_route(problem: Problem, solve: Callable[..., T], k: int) -> T:
 def _by_svd(A: Products, _: Sketch, k: int) -> Factors:
     is_wide = A.shape[0] < A.shape[1]
     X = adjoint(A.entries()) if is_wide else A.entries()
-    V = leading_right_vectors(X, k)
-    W, R = orthonormalise(times_block(X, V))
-    return _leading_part(*((V, adjoint(R), W) if is_wide else (W, R, V)), k)
+    V, (sizes, shares) = right_vectors_in_units(X, k)
+    W, R = orthonormalise(
+        times_block(X, V), units=lambda _X, _Q, R: Units(largest(R) * sizes, shares)
+    )
+    factors = (V, adjoint(R), W) if is_wide else (W, R, V)
+    return _leading_part(*factors, k, jnp.minimum(sizes, shares))
 
 
 @at_any_scale
@@ -175,7 +180,9 @@ def _by_iteration(A: Products, omega: Sketch, k: int, to_tolerance: bool) -> Fac
     return _leading_part(*(factors if iterations else omega.guarded(factors)), k)
 
 
-def _leading_part(V: Array, M: Array, W: Array, k: int) -> Factors:
+def _leading_part(
+    V: Array, M: Array, W: Array, k: int, shares: Array | None = None
+) -> Factors:
     """The best rank-k part of V M Wᴴ."""
-    Q, L, P = leading_qlp(M, k)
+    Q, L, P = leading_qlp(M, k, shares)
     return tall_product(V, Q), L, tall_product(W, P)

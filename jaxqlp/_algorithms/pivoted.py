@@ -12,8 +12,9 @@ from jaxqlp._base.checks import check_rank, check_tolerance
 from jaxqlp._base.dispatch import Axes, run
 from jaxqlp._base.numerics import indices
 from jaxqlp._kernels.qlp import pivoted_qlp
-from jaxqlp._kernels.qr import Factors, own_sizes, pivoted_qr
+from jaxqlp._kernels.qr import Factors, pivoted_qr
 from jaxqlp._kernels.qr_rule import count_live
+from jaxqlp._kernels.units import own_units
 from jaxqlp._operands.conversion import as_dense
 from jaxqlp._operands.dense import Dense
 
@@ -108,7 +109,7 @@ def _run(
 
 
 def _cpqr(A: Dense, rtol: Array | None, *, k: int) -> Factors:
-    Q, R, pivots = pivoted_qr(A.stored, k, rtol, sizes=own_sizes)
+    Q, R, pivots = pivoted_qr(A.stored, k, rtol, units=own_units)
     taken = (jnp.diagonal(R[:, pivots]) != 0) | (rtol is None)
     perm = _lapack_order(pivots, taken, A.shape[1])
     return Q, R[:, perm], perm

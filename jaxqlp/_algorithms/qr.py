@@ -6,7 +6,8 @@ from jax.typing import ArrayLike
 
 from jaxqlp._base.contraction import matmul
 from jaxqlp._base.numerics import adjoint
-from jaxqlp._kernels.qr import orthonormalise, own_sizes
+from jaxqlp._kernels.qr import orthonormalise
+from jaxqlp._kernels.units import own_units
 from jaxqlp._operands.conversion import as_dense
 from jaxqlp._operands.dense import Dense
 
@@ -36,6 +37,6 @@ def qr(A: ArrayLike) -> tuple[Array, Array]:
 def _qr(A: Dense) -> tuple[Array, Array]:
     (m, n), X = A.shape, A.entries
     if m >= n:
-        return orthonormalise(X, sizes=own_sizes)
-    Q, R = orthonormalise(X[:, :m], sizes=own_sizes)
+        return orthonormalise(X, units=own_units)
+    Q, R = orthonormalise(X[:, :m], units=own_units)
     return Q, jnp.hstack([R, matmul(adjoint(Q), X[:, m:])])

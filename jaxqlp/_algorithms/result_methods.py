@@ -8,7 +8,7 @@ from jaxqlp._base.dispatch import Axes, run
 from jaxqlp._base.numerics import adjoint, indices, scale_by
 from jaxqlp._base.scaling import inverse_power
 from jaxqlp._kernels.curvature import for_leading_columns
-from jaxqlp._kernels.qlp import best_rank_k
+from jaxqlp._kernels.qlp import best_rank_k, shares_between
 from jaxqlp._kernels.qr import Factors, orthonormalise
 from jaxqlp._kernels.svd import (
     grouped,
@@ -54,7 +54,9 @@ def add_rows(
 
 def svd(Q: Array, L: Array, P: Array) -> Factors:
     M, W = _with_orthonormal_p(L, P)
-    U, sigma, V, scale = grouped(M, svd_no_grad(M), indices(len(M)))
+    fixed = svd_no_grad(M)
+    shares = shares_between(Q, fixed, W)
+    U, sigma, V, scale = grouped(M, fixed, indices(len(M)), shares=shares)
     Q, V = for_leading_columns((Q, L, P), 1), matmul(W, V)
     phases = peak_phases(V).conj()
     return matmul(Q, U * phases), jnp.diagonal(sigma).real / scale, adjoint(V * phases)
@@ -66,9 +68,11 @@ def factors(Q: Array, L: Array, P: Array, *, split: str) -> tuple[Array, Array]:
     if split == "right":
         return Q, matmul(L, adjoint(P))
     M, W = _with_orthonormal_p(L, P)
-    U, sigma, V, scale = grouped(M, svd_no_grad(M), jnp.zeros(len(M), bool))
+    fixed = svd_no_grad(M)
+    shares = shares_between(Q, fixed, W)
+    U, sigma, V, scale = grouped(M, fixed, jnp.zeros(len(M), bool), shares=shares)
     # The leading U makes both halves independent of the choice of singular vectors.
-    half = scale_by(matmul(U, square_root(sigma)), 1 / jnp.sqrt(scale))
+    half = scale_by(matmul(U, square_root(sigma, shares)), 1 / jnp.sqrt(scale))
     return matmul(Q, matmul(half, adjoint(U))), matmul(half, adjoint(V), adjoint(W))
 
 
@@ -77,7 +81,7 @@ def pseudoinverse(Q: Array, L: Array, P: Array, rtol: Array, ridge: Array) -> Fa
     M, W = _with_orthonormal_p(L, P)
     fixed = svd_no_grad(M)
     kept = fixed.values > rtol * fixed.values[0]
-    U, sigma, V, scale = grouped(M, fixed, kept)
+    U, sigma, V, scale = grouped(M, fixed, kept, shares=shares_between(Q, fixed, W))
     both, identity = kept[:, None] & kept[None, :], jnp.eye(len(M), dtype=M.dtype)
     sigma = jnp.where(both, sigma, identity)
     # In this unit the larger of σ₁ and √ridge is near one, so no square overflows.

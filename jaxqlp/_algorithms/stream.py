@@ -25,6 +25,7 @@ from jaxqlp._base.checks import (
 )
 from jaxqlp._base.contraction import matmul
 from jaxqlp._base.dispatch import Axes, run
+from jaxqlp._base.headroom import with_headroom
 from jaxqlp._base.host_memory import on_device
 from jaxqlp._base.layouts import tall_product
 from jaxqlp._base.numerics import adjoint
@@ -166,6 +167,10 @@ def _add(stream: Stream, piece: Operand, start: Array | None) -> tuple[Array, Ar
 
 
 def _qlp(stream: Stream) -> Factors:
+    return with_headroom(_factors, (stream,), degrees=(0, 1, 0))
+
+
+def _factors(stream: Stream) -> Factors:
     """As `rqlp`, but B = VᴴA comes from ΨᴴV B ≈ ΨᴴA instead of a second pass."""
     if len(stream.omega) == stream.omega.shape[1]:  # Ω is unitary, so Y holds all of A
         return pivoted_qlp(matmul(stream.Y, adjoint(stream.omega)))

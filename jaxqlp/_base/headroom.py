@@ -24,7 +24,7 @@ from jaxqlp._base.scaling import exact_power_of_two, exponent
 
 
 def with_headroom(function: Callable, inputs: Any, degrees: tuple[int, ...]) -> Any:
-    """`function(*inputs)`, which must close over no tracers.
+    """`function(*inputs)`, which must close over nothing that is differentiated.
 
     Each leaf of its result scales as sᵈ, for d in `degrees`. One must have d = 1.
     """

@@ -4,6 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxqlp._base.derivative_rules import attach
+
 
 def adjoint(X: Array) -> Array:
     """The conjugate transpose of the last two axes."""
@@ -81,7 +83,16 @@ def put(X: Array, i: Array, row: Array) -> Array:
 
 def divide_or_zero(x: Array, y: Array, where: Array) -> Array:
     """`x / y` where asked and zero elsewhere, with no NaN in value or derivative."""
-    return jnp.where(where, x / jnp.where(where, y, 1).astype(x.dtype), 0)
+    return jnp.where(where, quotient(x, jnp.where(where, y, 1).astype(x.dtype)), 0)
+
+
+def quotient(x: Array, y: Array) -> Array:
+    """`x / y`. JAX's own derivative forms 1 / y², which leaves the range much sooner."""
+    return attach(_quotient_rule, (x, y), lax.stop_gradient(x / y))
+
+
+def _quotient_rule(inputs: tuple, ratio: Array, tangents: tuple) -> Array:
+    return (tangents[0] - ratio * tangents[1]) / inputs[1]
 
 
 def safe_sqrt(x: Array) -> Array:

@@ -1,48 +1,54 @@
 """From one matrix to its (Q, L, P): Stewart's pivoted QLP and what builds on it."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxqlp._base.backend import for_platform, largest
 from jaxqlp._base.contraction import matmul
 from jaxqlp._base.numerics import adjoint, diagonal, indices, noise_level, scale_by
 from jaxqlp._base.thresholds import purification_is_cheaper
+from jaxqlp._base.widening import wide
 from jaxqlp._kernels.purification import leading_part
-from jaxqlp._kernels.qr import Factors, Sizes, orthonormalise, own_sizes, pivoted_qr
-from jaxqlp._kernels.svd import cut_after, grouped, svd_no_grad
+from jaxqlp._kernels.qr import Factors, Measure, orthonormalise, pivoted_qr
+from jaxqlp._kernels.svd import SVD, cut_after, grouped, svd_no_grad
+from jaxqlp._kernels.units import Units, own_units, value_shares
 
 
 def pivoted_qlp(B: Array, k: int | None = None, in_units: bool = False) -> Factors:
     """Two pivoted QRs (Algorithm 2.1, lines 5 to 7), the first stopped at k steps."""
-    Q0, R0, of_rows = first_qr(B, k, in_units)
+    return _second_qr(*first_qr(B, k, in_units))
+
+
+def _second_qr(Q0: Array, R0: Array, units: Measure) -> Factors:
     Q1, R1, pivots = pivoted_qr(
-        adjoint(R0), ties=False, sizes=of_rows, follows_svd=True, is_graded=True
+        adjoint(R0), ties=False, units=units, follows_svd=True, is_graded=True
     )
     return Q0[:, pivots], adjoint(R1[:, pivots]), Q1
 
 
-def first_qr(B: Array, k: int | None, in_units: bool) -> tuple[Array, Array, Sizes]:
-    """The Q and R that start a QLP, and the `Sizes` of R's rows.
+def first_qr(B: Array, k: int | None, in_units: bool) -> tuple[Array, Array, Measure]:
+    """The Q and R that start a QLP, and the units of Rᴴ.
 
-    `in_units` says that each of B's columns is accurate beside its own length.
+    `in_units` says that each of B's entries is accurate, however small.
     """
-    sizes = own_sizes if in_units else None
-    Q, R, pivots = pivoted_qr(B, k, sizes=sizes, follows_svd=True)
+    if not in_units:
+        return *pivoted_qr(B, k, follows_svd=True)[:2], None
+    Q, R, pivots = pivoted_qr(B, k, units=own_units, follows_svd=True)
 
-    def of_rows(next_R: Array) -> Array:
+    def of_rows(_X: Array, _Q: Array, next_R: Array) -> Units:
         """A row counts if its pivot does. The others are rounding error."""
-        triangle = R[:, pivots]
-        is_live = diagonal(triangle) > noise_level(R) * own_sizes(triangle)
-        return jnp.where(is_live, own_sizes(next_R), largest(next_R))
+        sizes, shares = own_units(*lax.stop_gradient((wide(B), Q, R)))
+        is_live = diagonal(R[:, pivots]) > noise_level(R) * sizes[pivots] * shares
+        return Units(jnp.where(is_live, largest(next_R, axis=0), largest(next_R)))
 
-    return Q, R, of_rows if in_units else None
+    return Q, R, of_rows
 
 
-def leading_qlp(M: Array, k: int) -> Factors:
+def leading_qlp(M: Array, k: int, shares: Array | None = None) -> Factors:
     """The best rank-k part of a graded triangle. Its factors depend on the platform."""
 
     def by_svd(M: Array) -> Factors:
-        U, sigma, V, scale = cut_after(M, svd_no_grad(M), k)
+        U, sigma, V, scale = cut_after(M, svd_no_grad(M), k, shares=shares)
         return U[:, :k], scale_by(sigma[:k, :k], 1 / scale), V[:, :k]
 
     def by_products(M: Array) -> Factors:
@@ -59,12 +65,25 @@ def leading_qlp(M: Array, k: int) -> Factors:
     return for_platform(M, cpu=by_products, accelerator=by_svd)
 
 
+def shares_between(Q: Array, svd: SVD, P: Array) -> Array:
+    """The `value_shares` of Q M Pᴴ, from M's `svd_no_grad`."""
+    Q, P = lax.stop_gradient((Q, P))
+    return value_shares(svd.values, matmul(Q, svd.U), matmul(P, svd.V))
+
+
 def best_rank_k(Q: Array, M: Array, P: Array, k: int) -> Factors:
     """The best rank-k part of Q M Pᴴ, for orthonormal Q and P and a square M.
 
     The SVD only supplies the leading subspace. A QLP within it fixes the basis,
     so the factors stay smooth where singular values on one side of the cut meet.
     """
-    U = grouped(M, svd_no_grad(M), indices(len(M)) < k).U[:, :k]
-    Qk, L, Pk = pivoted_qlp(matmul(adjoint(U), M))
+    svd = svd_no_grad(M)
+    shares = shares_between(Q, svd, P)
+    U = grouped(M, svd, indices(len(M)) < k, shares=shares).U[:, :k]
+
+    def units(_X: Array, _Q: Array, R: Array) -> Units:
+        return Units(largest(R), shares[:k])
+
+    Q0, R0, _ = pivoted_qr(matmul(adjoint(U), M), units=units)
+    Qk, L, Pk = _second_qr(Q0, R0, units)
     return matmul(Q, matmul(U, Qk)), L, matmul(P, Pk)

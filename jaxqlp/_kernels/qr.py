@@ -23,16 +23,10 @@ from jaxqlp._kernels.cholesky_qr import cholesky_qr, without_range
 from jaxqlp._kernels.householder import householder_qr
 from jaxqlp._kernels.qr_rule import Thin, qr_rule
 from jaxqlp._kernels.triangular import triangular_inverse
+from jaxqlp._kernels.units import Units
 
 Factors = tuple[Array, Array, Array]
-# From R, the size of each column's rounding error, over eps. A product's columns all
-# have the largest one's, which is the default.
-Sizes = Callable[[Array], Array] | None
-
-
-def own_sizes(R: Array) -> Array:
-    """The `Sizes` of a user's matrix, whose columns may be in different units."""
-    return largest(R, axis=0)
+Measure = Callable[[Array, Array, Array], Units] | None  # from X, Q and R
 
 
 def pivoted_qr(
@@ -41,7 +35,7 @@ def pivoted_qr(
     rtol: Array | None = None,
     *,
     ties: bool = True,
-    sizes: Sizes = None,
+    units: Measure = None,
     **options: bool,
 ) -> Factors:
     """Householder QR with column pivoting, for k steps or until `rtol` is met.
@@ -59,7 +53,7 @@ def pivoted_qr(
         Q = tall_product(W, Q)
     else:
         Q, R, pivots = householder_qr(fixed, k, tolerance)
-    factors = Thin(Q, R, pivots, sizes and sizes(R))
+    factors = Thin(Q, R, pivots, units and units(wide(fixed), Q, R))
     rule = partial(qr_rule, stopped=rtol is not None, **options)
     return attach(rule, wide(X), factors)[:3]
 
@@ -69,7 +63,7 @@ def orthonormalise(
     exact: Array | bool = True,
     rowwise: bool = False,
     is_close: bool = False,
-    sizes: Sizes = None,
+    units: Measure = None,
     **options: bool,
 ) -> tuple[Array, Array]:
     """Fast QR of a tall matrix.
@@ -78,7 +72,7 @@ def orthonormalise(
     small beside that row, and not only beside X. `is_close` is `cholesky_qr`'s hint.
     """
     Q, R = _tall_qr(lax.stop_gradient(X), exact, rowwise, is_close)
-    factors = Thin(Q, R, None, sizes and sizes(R))
+    factors = Thin(Q, R, None, units and units(lax.stop_gradient(X), Q, R))
     return attach(partial(qr_rule, **options), X, factors)[:2]
 
 

@@ -17,6 +17,7 @@ vectors, which is what a truncation of the result needs.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -40,19 +41,16 @@ from jaxqlp._base.scaling import inverse_power
 from jaxqlp._base.second_order import plus_negligible
 from jaxqlp._kernels.svd import svd_no_grad
 from jaxqlp._kernels.triangular import cholesky, inverse_rule, triangular_inverse
+from jaxqlp._kernels.units import Units
 
 
 class Thin(NamedTuple):
-    """A kernel's result.
-
-    Each column's rounding error is in proportion to its entry of `sizes`, or without
-    those, to R's largest entry.
-    """
+    """A kernel's result. Without `units`, all of R has its largest entry's error."""
 
     Q: Array
     R: Array
     pivots: Array | None = None
-    sizes: Array | None = None
+    units: Units | None = None
 
 
 def qr_rule(
@@ -67,25 +65,27 @@ def qr_rule(
 ) -> Thin:
     """dQ and dR. If `stopped`, R's zero rows are steps not taken, and stay zero.
 
-    `is_graded` says that X's columns beyond its rank are zero, which makes the inverse
-    of the others a pseudo-inverse.
+    With `follows_svd`, Q's span at low rank moves as X's singular vectors do. Pivots
+    then need a pseudo-inverse, unless `is_graded` says that the other columns are zero.
     """
-    Q, R, pivots, sizes = factors
+    Q, R, pivots, units = factors
     (m, n), k = X.shape, len(R)
-    sizes = largest(R) if sizes is None else sizes
-    scales = inverse_power(sizes)
-    scaled = scale_by(R, jnp.broadcast_to(scales, (1, n)))
+    sizes, shares = units or Units(largest(R))
+    scale = inverse_power(sizes)
+    scales = jnp.broadcast_to(scale, (1, n))
+    scaled = scale_by(R, scales)
     triangle = scaled if pivots is None else scaled[:, pivots]
-    size = jnp.max(sizes * scales)
-    S = _generalised_inverse(triangle, size, pivots is not None, span_only)
+    noise = noise_level(R) * jnp.max(sizes * scale)
+    S = _generalised_inverse(triangle, noise, shares, pivots is not None, span_only)
+    spread = S if pivots is None else _spread(S, pivots, n)
 
     def solve(Z: Array) -> Array:
         """Z's pivot columns, times S."""
-        Z = scale_by(Z, jnp.broadcast_to(scales, (1, n)))
+        Z = scale_by(Z, scales)
         if pivots is None:
             return matmul(Z, S)
         # Permute whichever is smaller.
-        return matmul(Z[:, pivots], S) if n > k else matmul(Z, _spread(S, pivots, n))
+        return matmul(Z[:, pivots], S) if n > k else matmul(Z, spread)
 
     dR = projected = matmul(adjoint(Q), dX)
     omega, C = jnp.zeros_like(triangle), solve(projected)
@@ -96,10 +96,10 @@ def qr_rule(
     if m == k and not padded:  # Q is unitary, so its span cannot move
         dQ = matmul(Q, omega)
     else:
-        inverse = S if pivots is None else _spread(S, pivots, n)
+        inverse = spread
         if follows_svd and pivots is not None and not is_graded:
             inverse = _pseudo_inverse(scaled, inverse, scales)
-            moved = matmul(scale_by(dX, jnp.broadcast_to(scales, (1, n))), inverse)
+            moved = matmul(scale_by(dX, scales), inverse)
             outside = moved - matmul(Q, matmul(adjoint(Q), moved))
         else:
             outside = solve(dX) - matmul(Q, C)
@@ -112,10 +112,13 @@ def qr_rule(
             dQ = plus_negligible(dQ, _drift, *known, dX)
 
     if k < min(m, n) or stopped:  # X is not Q R, and moving Q shows the remainder
-        dR = projected + matmul(adjoint(dQ), X)
+        shown = projected + matmul(adjoint(dQ), X)
+        # A pivot leaves none, and a large one would only magnify dQ's errors.
+        is_pivot = jnp.any(spread != 0, axis=1)[None] if units else False
+        dR = jnp.where(is_pivot, dR, shown)
     if stopped:
         dR = jnp.where(diagonal(triangle)[:, None] != 0, dR, 0)
-    return Thin(dQ, dR)
+    return Thin(dQ, dR, None, jax.tree.map(lambda _: None, units))
 
 
 def count_live(R: Array) -> Array:
@@ -124,7 +127,7 @@ def count_live(R: Array) -> Array:
     triangle = scale_by(triangle, inverse_power(largest(triangle, axis=0))[None])
     noise = noise_level(R) * largest(triangle)
     live, S = _live_inverse(triangle, noise)
-    is_noise = ~live | (jnp.sum(abs2(S), axis=0) * noise**2 >= 1)
+    is_noise = ~live | ~_is_independent(S, noise)
     return jnp.sum(~is_noise | jnp.isnan(diagonal(triangle)), dtype=jnp.int32)
 
 
@@ -150,10 +153,10 @@ def _pseudo_inverse(R: Array, S: Array, scales: Array) -> Array:
     R's columns are scaled, but the pseudo-inverse is that of the true ones.
     """
     fixed, S0 = lax.stop_gradient((R, S))
-    scales = jnp.broadcast_to(scales, len(S))
+    scales = scales[0]
 
     def project(S: Array) -> Array:
-        # Each live row as a multiple of its pivot, so that none is small.
+        # Pivoted rows of one size are well conditioned.
         rows = jnp.where(jnp.any(S != 0, axis=0)[:, None], fixed, 0)
         rows = scale_by(rows, (jnp.min(scales) / scales)[None])
         rows = scale_by(rows, inverse_power(largest(rows, axis=1))[:, None])
@@ -184,7 +187,7 @@ def _remainder_shown(
     X: Array, Q: Array, R: Array, S: Array, scales: Array, dQ: Array
 ) -> Array:
     """What dR lacks once the rank has risen, and X is no longer Q R."""
-    is_low = _lacks_rank(S, scale_by(R, jnp.broadcast_to(scales, (1, len(S)))))
+    is_low = _lacks_rank(S, scale_by(R, scales))
     return jnp.where(is_low, matmul(adjoint(dQ), _change(X - matmul(Q, R))), 0)
 
 
@@ -193,8 +196,8 @@ def _drift(X: Array, Q: Array, R: Array, S: Array, scales: Array, dX: Array) -> 
 
     Those move out of the span by (dX V + X dV) Σ⁻¹. Both terms are zero at low rank.
     """
-    is_low = _lacks_rank(S, scale_by(R, jnp.broadcast_to(scales, (1, len(S)))))
-    S = scale_by(jnp.where(is_low, S, 0), jnp.broadcast_to(scales, len(S))[:, None])
+    is_low = _lacks_rank(S, scale_by(R, scales))
+    S = scale_by(jnp.where(is_low, S, 0), scales.T)
 
     def outside(Z: Array) -> Array:
         return Z - matmul(Q, matmul(adjoint(Q), Z))
@@ -210,8 +213,13 @@ def _live_inverse(R: Array, noise: Array | float) -> tuple[Array, Array]:
     return live, triangular_inverse(jnp.where(_block(live), upper(R), identity_like(R)))
 
 
+def _is_independent(S: Array, noise: Array) -> Array:
+    """For each column, whether the noise cannot put it in the span of those before."""
+    return jnp.sum(abs2(scale_by(S, jnp.broadcast_to(noise, (1, len(S))))), axis=0) < 1
+
+
 def _generalised_inverse(
-    R: Array, size: Array, is_pivoted: bool, span_only: bool
+    R: Array, noise: Array, shares: Array | float, is_pivoted: bool, span_only: bool
 ) -> Array:
     """S for a triangle: the inverse of its longest leading block of full rank.
 
@@ -220,10 +228,9 @@ def _generalised_inverse(
     none does: a few leading columns of a sketch are worse conditioned than all of them.
     """
     fixed, places = lax.stop_gradient(R), indices(len(R))
-    noise = noise_level(R) * size
-    live, S = _live_inverse(fixed, noise)
+    live, S = _live_inverse(fixed, noise * shares)
     if not is_pivoted:  # the diagonal may hide a dependence, which the inverse shows
-        live &= jnp.sum(abs2(S), axis=0) * noise**2 < 1
+        live &= _is_independent(S, noise * shares)
         first_dead = jnp.min(jnp.where(live, len(R), places))
         live = jnp.all(live) & live if span_only else places < first_dead
     S = jnp.where(_block(live), S, 0)

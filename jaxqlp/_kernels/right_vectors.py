@@ -16,29 +16,40 @@ from jax import Array, lax
 from jaxqlp._base.backend import largest
 from jaxqlp._base.contraction import matmul
 from jaxqlp._base.derivative_rules import attach
-from jaxqlp._base.numerics import adjoint, diagonal, indices, noise_level, scale_by
+from jaxqlp._base.numerics import adjoint, epsilon, indices, noise_level, scale_by
 from jaxqlp._kernels.eigh import eigen_tangents
 from jaxqlp._kernels.qr import orthonormalise
-from jaxqlp._kernels.svd import svd_no_grad
+from jaxqlp._kernels.svd import resolved, svd_no_grad
+from jaxqlp._kernels.units import Units, value_shares
 
 
 def leading_right_vectors(X: Array, k: int) -> Array:
     """k orthonormal columns. Their derivative moves only their span."""
+    return right_vectors_in_units(X, k)[0]
+
+
+def right_vectors_in_units(X: Array, k: int) -> tuple[Array, Units]:
+    """`leading_right_vectors` V, and the `Units` of X V as shares of its norm."""
     # Short columns keep their digits if they come last, and the SVD is of Rᴴ.
     order = jnp.argsort(-largest(X, axis=0))
-    _, R = orthonormalise(lax.stop_gradient(X)[:, order])
+    Q, R = orthonormalise(lax.stop_gradient(X)[:, order])
     svd = svd_no_grad(adjoint(R))
-    V = svd.U[jnp.argsort(order)]
+    U, V = matmul(Q, svd.V), svd.U[jnp.argsort(order)]
+    by_columns, by_rows = (value_shares(svd.values, side) for side in (V, U))
+    # X V cancels a large row only to eps², so rows count up to a point.
+    by_rows = jnp.maximum(by_rows, epsilon(X) ** 0.5)
     if k < len(V):
-        V, _ = attach(partial(_rule, k=k), (X, svd.scale), (V, svd.sigma**2))
-    return V[:, :k]
+        known = scale_by(U, svd.values[None]), jnp.minimum(by_columns, by_rows)
+        V, _ = attach(partial(_rule, k=k), (X, svd.scale, *known), (V, svd.sigma**2))
+    return V[:, :k], Units(by_columns[:k], by_rows[:k])
 
 
 def _rule(inputs: tuple, outputs: tuple, tangents: tuple, k: int) -> tuple:
-    (X, scale), (V, squares), (dX, _) = inputs, outputs, tangents
+    (X, scale, known, shares), (V, squares), (dX, *_) = inputs, outputs, tangents
     Z, dZ = (scale_by(matmul(Y, V), scale) for Y in (X, dX))
+    Z = known + (Z - lax.stop_gradient(Z))  # a large row would cancel in the product
     F = matmul(adjoint(Z), dZ)
-    s, leads = jnp.sqrt(diagonal(lax.stop_gradient(squares))), indices(len(V)) < k
-    has_gap = abs(s[:, None] - s[None]) > noise_level(V) * s[0]
+    sigma, leads = jnp.sqrt(lax.stop_gradient(squares)), indices(len(V)) < k
+    has_gap = resolved(sigma, -1, noise_level(V), shares)
     apart = has_gap & (leads[:, None] != leads[None])
     return eigen_tangents(V, squares, F + adjoint(F), apart)

@@ -8,7 +8,7 @@ diagonal in value; the blocks show in its derivatives.
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -53,22 +53,30 @@ def svd_no_grad(M: Array) -> SVD:
     return SVD(U + poison, sigma + poison, adjoint(Vh), scale)
 
 
-def grouped(M: Array, svd: SVD, labels: Array, noise: float | None = None) -> SVD:
+def grouped(
+    M: Array,
+    svd: SVD,
+    labels: Array,
+    noise: float | None = None,
+    shares: Array | None = None,
+) -> SVD:
     """Make M's `svd_no_grad` a function of M, given each singular value's group.
 
-    A gap counts as zero below `noise` times the largest value.
+    A gap counts as zero below `noise` times the largest value, and times the larger
+    of its two values' `shares` of rounding error.
     """
     rule = partial(_svd_rule, noise=noise or noise_level(M))
-    U, sigma, V = attach(rule, (scale_by(M, svd.scale), labels), tuple(svd[:3]))
+    U, sigma, V = attach(rule, (scale_by(M, svd.scale), labels, shares), tuple(svd[:3]))
     return SVD(U, sigma, V, svd.scale)
 
 
-def cut_after(M: Array, svd: SVD, rank: Array | int, noise: float | None = None) -> SVD:
+def cut_after(M: Array, svd: SVD, rank: Array | int, **options: Any) -> SVD:
     """`grouped`, so that the first `rank` vectors and values are functions of M."""
     groups = clusters(svd.values, max(epsilon(M) ** 0.5, 2**-14))
     labels = jnp.where(indices(len(M)) < rank, groups, -1)
     phases = peak_phases(svd.U).conj()  # LAPACK's signs jump
-    svd = grouped(M, svd._replace(U=svd.U * phases, V=svd.V * phases), labels, noise)
+    svd = svd._replace(U=svd.U * phases, V=svd.V * phases)
+    svd = grouped(M, svd, labels, **options)
     if not jnp.iscomplexobj(M):
         return svd
     U, sigma, V, scale = svd
@@ -106,7 +114,7 @@ def _svd_rule(inputs: tuple, factors: tuple, tangents: tuple, noise: float) -> t
 
     K is zero in value, but among the other entries its derivative is not.
     """
-    (_, labels), (U, sigma, V), (dM, _) = inputs, factors, tangents
+    (_, labels, shares), (U, sigma, V), (dM, *_) = inputs, factors, tangents
     F = matmul(adjoint(U), dM, V)
     H, K = (sigma + adjoint(sigma)) / 2, (sigma - adjoint(sigma)) / 2
 
@@ -115,9 +123,9 @@ def _svd_rule(inputs: tuple, factors: tuple, tangents: tuple, noise: float) -> t
         first = _bracket(X, -1, H) + _bracket(Y, 1, K)
         return jnp.stack([first, _bracket(Y, 1, H) + _bracket(X, -1, K)])
 
-    apart = (labels[:, None] != labels[None, :]) & _resolved(sigma, -1, noise)
+    apart = (labels[:, None] != labels[None, :]) & resolved(sigma, -1, noise, shares)
     X, Y = _solve_on(
-        jnp.stack([apart, _resolved(sigma, 1, noise)]),
+        jnp.stack([apart, resolved(sigma, 1, noise, shares)]),
         left_sides,
         jnp.stack([_pairs(sigma, -1), _pairs(sigma, 1)]),
         jnp.stack([F + adjoint(F), F - adjoint(F)]),
@@ -127,14 +135,15 @@ def _svd_rule(inputs: tuple, factors: tuple, tangents: tuple, noise: float) -> t
     return matmul(U, omega_U), d_sigma, matmul(V, omega_V)
 
 
-def _square_root_rule(sigma: Array, root: Array, d_sigma: Array) -> Array:
-    return sylvester(root, 1, d_sigma, _resolved(sigma, 1, noise_level(sigma)))
+def _square_root_rule(inputs: tuple, root: Array, tangents: tuple) -> Array:
+    (sigma, shares), (d_sigma, _) = inputs, tangents
+    return sylvester(root, 1, d_sigma, resolved(sigma, 1, noise_level(sigma), shares))
 
 
-def square_root(sigma: Array) -> Array:
+def square_root(sigma: Array, shares: Array | None = None) -> Array:
     """The matrix square root of a Σ from `grouped`."""
     root = jnp.diag(jnp.sqrt(_values(sigma))).astype(sigma.dtype)
-    return attach(_square_root_rule, sigma, root)
+    return attach(_square_root_rule, (sigma, shares), root)
 
 
 def left_divide(sigma: Array, X: Array) -> Array:
@@ -152,9 +161,10 @@ def _pairs(sigma: Array, sign: int) -> Array:
     return _values(sigma)[None, :] + sign * _values(sigma)[:, None]
 
 
-def _resolved(sigma: Array, sign: int, noise: float) -> Array:
+def resolved(sigma: Array, sign: int, noise: float, shares: Array | None) -> Array:
     """Where σⱼ ± σᵢ is more than rounding error."""
-    return abs(_pairs(sigma, sign)) > noise * _values(sigma)[0]
+    share = 1 if shares is None else jnp.maximum(shares[:, None], shares[None])
+    return abs(_pairs(sigma, sign)) > noise * share * _values(sigma)[0]
 
 
 def sylvester(sigma: Array, sign: int, C: Array, entries: Array) -> Array:

@@ -167,3 +167,13 @@ def test_slow_progress_in_either_values_or_residuals_is_not_stagnation():
     assert first_stagnation(1e-8 * t, 1 + 0 * t) == -1
     assert first_stagnation(0 * t, t**-0.25) == -1
     assert 1500 < first_stagnation(0 * t, 1 / np.minimum(t, 1000)) <= 2001
+
+
+def test_error_bounds_do_not_underflow():
+    A = np.float32(8e-34) * np.diag(np.linspace(1, 2, 60, dtype=np.float32))
+    exact = np.float64(np.diag(A))[::-1][:3]
+    pairs, triplets = jaxqlp.eigsh(KEY, A, 3), jaxqlp.svds(KEY, A, 3)
+    for f, values in ((pairs, pairs.values), (triplets, triplets.S)):
+        bounds = np.float64(f.error_bounds(A))
+        assert (abs(np.float64(values) - exact) <= bounds).all()
+        assert ((bounds > 0) & (bounds < 1e-4 * exact)).all()
