@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
+import jax
 from jax import Array
 
 import jaxqlp
@@ -12,6 +13,11 @@ try:
     from flax import nnx
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError("jaxqlp.nnx needs Flax: pip install flax") from error
+except ImportError as error:
+    raise ImportError(
+        f"jaxqlp.nnx needs Flax's NNX, which fails with jax {jax.__version__}. "
+        'Install the flax extra, as by pip install ".[flax]", for a JAX that suits it.'
+    ) from error
 
 from jaxqlp._base.checks import key_first
 from jaxqlp._models.frameworks.flax.graph import nodes_of, variables_of

@@ -113,11 +113,15 @@ def has_long_integers(array: Any) -> bool:
 
 
 def check_matrix_shape(name: str, shape: tuple[int, ...]) -> None:
-    """Require (..., m, n) with m and n positive. The batch may be empty."""
+    """Require (..., m, n) with m and n positive. The batch may be empty.
+
+    An argument that is called `block` holds rows.
+    """
     if len(shape) < 2:
+        line, index = ("row", "None") if name == "block" else ("column", ":, None")
         raise ValueError(
             f"{name} must have at least 2 dimensions, (..., m, n), but its shape is "
-            f"{shape}. For a single column, pass {name}[:, None]."
+            f"{shape}. For a single {line}, pass {name}[{index}]."
         )
     if 0 in shape[-2:]:
         raise ValueError(

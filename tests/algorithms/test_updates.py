@@ -158,6 +158,12 @@ def test_track_takes_two_products():
     ("call", "error", "words"),
     [
         (lambda f: f.add_rows(np.ones((2, 5)), 0), ValueError, "4 columns"),
+        (lambda f: f.add_rows(np.ones(4), 0), ValueError, r"row, pass block\[None\]"),
+        (
+            lambda _: jaxqlp.Stream.init(KEY, (6, 4), 1).add_rows(np.ones(4), 0),
+            ValueError,
+            r"row, pass block\[None\]",
+        ),
         (lambda f: f.add_rows(np.ones((2, 4)), 5), ValueError, r"start \+ h <= 6"),
         (lambda f: f.add_rows(np.ones((3, 2, 4)), 0), ValueError, "their batch"),
         (lambda f: f.add_rows(np.ones((2, 4)), -1), ValueError, "start must"),

@@ -14,6 +14,7 @@ import pytest
 
 import jaxqlp
 from tests.helpers import ALL, KEY, RANDOMIZED, TALL, assert_exact, normal
+from tests.optional import needs, nnx
 
 pytestmark = pytest.mark.quick
 PIXELS = np.random.default_rng(0).integers(0, 256, TALL).astype(np.uint8)
@@ -121,8 +122,11 @@ def test_bad_matrix_or_rank(name, matrix, k, error, message):
         ALL[name](matrix, k)
 
 
-def test_a_forgotten_key_is_named_by_every_function_that_takes_one():
-    modules = jaxqlp, jaxqlp.gallery, jaxqlp.nnx
+@pytest.mark.parametrize("submodule", ["gallery", "nnx"])
+def test_a_forgotten_key_is_named_by_every_function_that_takes_one(submodule):
+    if submodule == "nnx":
+        needs(nnx)
+    modules = jaxqlp, getattr(jaxqlp, submodule)
     functions = [getattr(module, x) for module in modules for x in module.__all__]
     keyed = [
         function
