@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqlp._base.backend import CPU_PRECISION, opaque, plain_dot
+from jaxqlp._base.backend import opaque, plain_dot
 from jaxqlp._base.layouts import LONG_AXIS, adjoint_times_block, times_block
 from jaxqlp._base.numerics import adjoint
 from jaxqlp._base.slabs import on_one_cpu
@@ -52,5 +52,5 @@ def _adjoint_times_block(A: Array, Y: Array) -> Array:
     if width > 8 or run is None:
         return adjoint_times_block(A, Y)
     Yh = opaque(adjoint(Y.reshape(-1, run, width)))
-    terms = jnp.matmul(Yh, A.reshape(len(Yh), run, -1), precision=CPU_PRECISION)
+    terms = jnp.matmul(Yh, A.reshape(len(Yh), run, -1), precision="highest")
     return adjoint(opaque(terms).sum(axis=0))
