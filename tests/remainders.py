@@ -52,6 +52,12 @@ def sweep(shape, dtype, k):
             yield Case(kind, k, s, ((U * s) @ V.conj().T).astype(dtype))
 
 
+def is_at_the_edge_of_rounding(case):
+    """Whether some value is too near eps for a second derivative to survive it."""
+    in_eps = case.values / np.finfo(case.A.dtype).eps
+    return ((in_eps > 2) & (in_eps < 170)).any()
+
+
 def truncation_derivative(A, k):
     """The derivative of A's best rank-k part, a linear map that is its own adjoint."""
     U, s, Vh = np.linalg.svd(widen(A), full_matrices=False)

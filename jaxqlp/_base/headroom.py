@@ -35,11 +35,11 @@ def with_headroom(function: Callable, inputs: Any, degrees: tuple[int, ...]) -> 
     token = jnp.zeros_like(leaves[places[0]], jnp.float32, ())
     token, *marked = _start_p.bind(token, *(leaves[i] for i in places), linear=False)
     merged = dict(enumerate(leaves)) | dict(zip(places, marked, strict=True))
-    outputs, tree = jax.tree.flatten(function(*tree.unflatten(merged.values())))
+    results = function(*jax.tree.unflatten(tree, merged.values()))
+    outputs, tree = jax.tree.flatten(results)
     sized = outputs[degrees.index(1)]
-    return tree.unflatten(
-        _end_p.bind(token, sized, *outputs, degrees=degrees, linear=False)
-    )
+    outputs = _end_p.bind(token, sized, *outputs, degrees=degrees, linear=False)
+    return jax.tree.unflatten(tree, outputs)
 
 
 def _is_zero(x: Any) -> bool:

@@ -87,7 +87,7 @@ def divide_or_zero(x: Array, y: Array, where: Array) -> Array:
 
 
 def quotient(x: Array, y: Array) -> Array:
-    """`x / y`. JAX's own derivative forms 1 / y², which leaves the range much sooner."""
+    """`x / y`. JAX's own derivative forms 1 / y², which leaves the range sooner."""
     return attach(_quotient_rule, (x, y), lax.stop_gradient(x / y))
 
 

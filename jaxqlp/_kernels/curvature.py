@@ -15,7 +15,7 @@ from jaxqlp._kernels.qr import Factors
 from jaxqlp._kernels.qr_rule import leading_inverse
 
 _RISING_SHARE = 1 / 64  # of dL, in the block beyond the rank
-_LOST_TURN = 0.012  # over eps; rounding then leaves errors of up to a tenth
+_LOST_TURN = 0.009  # over eps; rounding then leaves errors of up to a tenth
 
 
 def consistent_basis(V: Array, B: Array, X: Array, Y: Array) -> Array:

@@ -36,7 +36,7 @@ def pivoted_qr(
     *,
     ties: bool = True,
     units: Measure = None,
-    **options: bool,
+    **options: Any,
 ) -> Factors:
     """Householder QR with column pivoting, for k steps or until `rtol` is met.
 
@@ -64,7 +64,7 @@ def orthonormalise(
     rowwise: bool = False,
     is_close: bool = False,
     units: Measure = None,
-    **options: bool,
+    **options: Any,
 ) -> tuple[Array, Array]:
     """Fast QR of a tall matrix.
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqlp._base.backend import largest
-from jaxqlp._base.numerics import abs2, divide_or_zero, scale_by
+from jaxqlp._base.numerics import abs2, divide_or_zero, epsilon, scale_by
 from jaxqlp._base.scaling import column_norms, inverse_power
 
 
@@ -36,7 +36,8 @@ def shares(vectors: Array, sizes: Array) -> Array:
     top = jnp.max(sizes)
     weights = divide_or_zero(sizes, top, top > 0)[:, None]
     met = column_norms(scale_by(lax.stop_gradient(vectors), weights))
-    return lax.stop_gradient(jnp.minimum(4 * len(vectors) ** 0.5 * met, 1))
+    least = epsilon(met) ** 1.75  # so that the square of a gap stays in range
+    return lax.stop_gradient(jnp.clip(4 * len(vectors) ** 0.5 * met, least, 1))
 
 
 def value_shares(values: Array, *sides: Array) -> Array:

@@ -7,8 +7,16 @@ import pytest
 
 import jaxqlp
 from tests.algorithms.test_truncation_gradients import gradient, reference
-from tests.helpers import KEY, assert_close, central_difference, distance, normal, widen
-from tests.remainders import sweep
+from tests.helpers import (
+    KEY,
+    assert_close,
+    central_difference,
+    distance,
+    eps,
+    normal,
+    widen,
+)
+from tests.remainders import is_at_the_edge_of_rounding, sweep
 
 f32, f64, c64 = np.float32, np.float64, np.complex64
 SMALL, THIN = (120, 80), (120, 10)
@@ -55,8 +63,8 @@ def test_beside_the_truncated_svds(name, shape, dtype, options):
             continue
         G, H = both_orders(jax.random.key(seed), case.A)
         assert distance(G, reference("svd", case.A, 5)(W)) < 0.01, case
-        if np.isnan(H).any():  # only with a value at the edge of rounding error
-            assert ((case.values > 2e-7) & (case.values < 2e-5)).any(), case
+        if np.isnan(H).any():
+            assert is_at_the_edge_of_rounding(case), case
         else:
             assert distance(H, expected_second(case, W, D)) < 0.1, case
 
@@ -79,8 +87,9 @@ def test_reverse_mode_twice_and_forward_mode_twice():
         ):
             *reversed_, forward = second(case.A)
             expected = expected_second(case, W, D)
-            assert max(distance(H, expected) for H in reversed_) < 0.1, case
-            assert distance(forward, expected_second(case, D, D)) < 0.1, case
+            bound = 30 * eps(W) / case.remainder if case.remainder else 1e-3
+            assert max(distance(H, expected) for H in reversed_) < bound, case
+            assert distance(forward, expected_second(case, D, D)) < bound, case
 
 
 @pytest.mark.parametrize("name", ["rqlp", "brqlp", "Stream"])

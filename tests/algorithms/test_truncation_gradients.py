@@ -18,7 +18,7 @@ from tests.helpers import (
     quick,
     widen,
 )
-from tests.remainders import sweep, truncation_derivative
+from tests.remainders import is_at_the_edge_of_rounding, sweep, truncation_derivative
 
 f32, f64, c64, c128 = np.float32, np.float64, np.complex64, np.complex128
 SMALL, WIDE, LARGE, LONG = (120, 80), (80, 120), (700, 380), (4400, 60)
@@ -147,13 +147,6 @@ def test_a_batch_whose_members_differ_in_rank(name):
         assert distance(G, reference(name, case.A, 5)(W)) < tolerance(case), case
 
 
-def has_second_derivative(name, case):
-    """The range that the manual gives, for functions that return every column."""
-    if name == "qlp" and case.remainder == 0:
-        return True
-    return name not in ("rqlp", "qlp") or case.values[9] > 1e-6
-
-
 @pytest.mark.parametrize(
     ("name", "shape", "dtype"),
     [
@@ -188,10 +181,12 @@ def test_second_derivatives(name, shape, dtype):
         second = central_difference(lambda A: reference(name, A, 5)(W), A, widen(D), h)
         G, H = both_orders(jax.random.key(seed), case.A)
         assert distance(G, first) < tolerance(case), case
-        if has_second_derivative(name, case):
-            # After a single iteration, it parts from the SVD's as the remainder itself.
-            once = case.remainder / 0.01 if shape == LONG else 0
-            assert distance(H, second) < max(2.5 * tolerance(case), once), case
+        if name in ("rqlp", "qlp") and np.isnan(H).any():
+            assert is_at_the_edge_of_rounding(case), case
+            continue
+        # After a single iteration, it parts from the SVD's as the remainder itself.
+        once = case.remainder / 0.01 if shape == LONG else 0
+        assert distance(H, second) < max(2.5 * tolerance(case), once), case
 
 
 @pytest.mark.x64
