@@ -14,7 +14,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.interpreters import ad, batching
 
 from jaxqlp._base.backend import largest
@@ -88,7 +88,7 @@ def _end_transpose(
     info = jnp.finfo(sized.dtype)
 
     def size_of(X: Array) -> Array:
-        return largest(X.reshape(*token.aval.shape, -1), axis=-1)
+        return largest(lax.collapse(X[..., None], token.aval.ndim), axis=-1)
 
     def of_loss(size: Array, degree: int) -> Array:
         return jnp.where(size == 0, 2 * info.minexp, exponent(size) + degree * s)
@@ -126,7 +126,7 @@ def _shifted(cotangents: list, shift: Array | None, leaves: tuple) -> list:
 def _start_batch(leaves: tuple, axes: tuple, linear: bool) -> tuple:
     if any(axis != 0 for axis in axes[1:]):
         return leaves, axes
-    token = batching.bdim_at_front(leaves[0], axes[0], len(leaves[1]))
+    token = batching.bdim_at_front(leaves[0], axes[0], leaves[1].shape[0])
     return _start_p.bind(token, *leaves[1:], linear=linear), [0] * len(leaves)
 
 

@@ -125,7 +125,8 @@ def count_live(R: Array) -> Array:
     """How many pivots of a pivoted R are more than their columns' rounding error."""
     triangle = R[:, : len(R)]
     triangle = scale_by(triangle, inverse_power(largest(triangle, axis=0))[None])
-    noise = noise_level(R) * largest(triangle)
+    # A derivative needs a margin above the noise, but a count does not.
+    noise = noise_level(R) / 2 * jnp.sqrt(jnp.sum(abs2(triangle), axis=0))
     live, S = _live_inverse(triangle, noise)
     is_noise = ~live | ~_is_independent(S, noise)
     return jnp.sum(~is_noise | jnp.isnan(diagonal(triangle)), dtype=jnp.int32)
