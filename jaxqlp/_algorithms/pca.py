@@ -38,6 +38,7 @@ from jaxqlp._kernels.qr import orthonormalise, range_basis
 from jaxqlp._kernels.right_vectors import leading_right_vectors
 from jaxqlp._kernels.spare_columns import hold_spare_columns
 from jaxqlp._kernels.svd import grouped, peak_phases, svd_no_grad
+from jaxqlp._kernels.units import value_shares
 from jaxqlp._operands.centered import Centered, as_centered
 from jaxqlp._operands.conversion import rounded, unrounded_operand
 from jaxqlp._operands.labels import column_names
@@ -166,7 +167,9 @@ def _fit(
     projection = QLP(Q, A.restore(R), P)
     P, L, Z = hold_spare_columns((P, adjoint(R), Z), k, 2 * sampling.power_iters + 2)
     # One rotation of P and Z leaves the scores uncorrelated, and still X's projection.
-    svd = grouped(L, svd_no_grad(L), jnp.minimum(indices(len(L)), k))
+    fixed = svd_no_grad(L)
+    shares = value_shares(fixed.values, matmul(P, fixed.U))
+    svd = grouped(L, fixed, jnp.minimum(indices(len(L)), k), shares=shares)
     values = A.restore(diagonal(svd.sigma)[:k] / svd.scale)
     rotation = adjoint(svd.U[:, :k] * peak_phases(matmul(P, svd.U[:, :k])).conj())
     if roots is not None:  # a row without weight has scores too
@@ -224,7 +227,8 @@ def _standardised(
         deviations = lengths / m**0.5
         is_constant = deviations <= resolution
         divisors = jnp.where(is_constant, 1, deviations)
-        factors = jnp.where(is_constant & center, 0, 1 / divisors)
+        is_kept = ~(is_constant & center)
+        factors = divide_or_zero(jnp.ones_like(divisors), divisors, is_kept)
     if not center:
         X = Weighted(C.matrix._prepared(), roots)
         origin = Origin(*map(jnp.zeros_like, origin))

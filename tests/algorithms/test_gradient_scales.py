@@ -57,6 +57,11 @@ def by_pca(A):
     return fit.scores @ fit.components, fit.components
 
 
+def by_scaled_pca(A):
+    fit = jaxqlp.pca(KEY, A, K, scale=True)
+    return fit.scale, fit.scores @ fit.components
+
+
 def by_ratios(A):
     fit = jaxqlp.pca(KEY, A, K)
     return fit.singular_values, jnp.log(fit.explained_variance_ratio)
@@ -127,7 +132,8 @@ FUNCTIONS = {
     "lowrank, purified": (of(jaxqlp.lowrank, 90, p=10), (200, 150), 100, 100),
     "Stream": (by_stream, LARGE, 1e4, 1e4),
     "pca": (by_pca, LARGE, 1e4, 1e4),
-    "pca, whole": (by_pca, THIN, 1e4, 1e4),
+    "pca, whole": (by_pca, THIN, 1e12, 1e4),
+    "pca, scaled": (by_scaled_pca, LARGE, 1e12, 1e4),
     "pca's ratios": (by_ratios, THIN, 1e4, 1e4),
     "svds": (by_svds, LARGE, 1e6, 1e6),
     "eigsh": (by_eigsh, SQUARE, 1e3, 1e3),
@@ -147,7 +153,8 @@ def matrix(shape):
 def scales(A, name):
     """From entries near the least normal number to a norm near the greatest."""
     # At high rank the gaps are narrow, and flushing a few entries shows in them.
-    least = -34 if name in ("Stream", "lowrank, Gram", "lowrank, purified") else -36
+    delicate = "Stream", "pca, scaled", "lowrank, Gram", "lowrank, purified"
+    least = -34 if name in delicate else -36
     tiny = [10.0**e / np.sqrt(np.mean(A**2)) for e in (least, -32, -30, -20, -13)]
     return tiny + [10.0**e / np.linalg.norm(A) for e in (13, 20, 30, 33, 37)]
 
