@@ -1,7 +1,7 @@
 """What a plain call, outside any transformation, can do that a traced one cannot."""
 
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -44,15 +44,15 @@ def quick_jit(function: Callable, static_argnums: Sequence[int]) -> Callable:
     The CPU's make a long scatter ten times slower, so an argument that may need one
     says so, by a false `_is_scatter_free`.
     """
-    nested = jax.jit(function, static_argnums=static_argnums)
+    jit = partial(jax.jit, function, static_argnums=static_argnums)
+    nested = jit()
 
     @cache
     def outermost(is_scatter_free: bool) -> Callable:
         wanted = GPU_OPTIONS | CPU_OPTIONS if is_scatter_free else GPU_OPTIONS
         options = dict(filter(_is_known, wanted.items()))
-        return jax.jit(
-            function, static_argnums=static_argnums, compiler_options=options
-        )
+        # An unused argument may be the only one that shows the mesh.
+        return jit(compiler_options=options, keep_unused=True)
 
     def call(*arguments: Any) -> Any:
         if is_tracing():

@@ -15,7 +15,7 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import jaxqlp
-from tests.helpers import KEY, assert_close, normal
+from tests.helpers import KEY, assert_close, distance, normal
 from tests.kernel_functions import gaussian, gaussian_matrix, points
 
 M, N, ELL = 4096, 48, 8
@@ -235,3 +235,10 @@ def test_a_matrix_that_is_reduced_or_unreduced(kind):
         gradient = jax.reshard(gradient, P())
     assert_close((value, gradient), (np.sum(X**2), 2 * X), 1e-5)
     assert_close(jaxqlp.rqlp(KEY, given, 3), jaxqlp.rqlp(KEY, X, 3), 1e-3)
+
+
+def test_an_operator_over_a_sharded_array_is_factored_at_full_width():
+    mesh, A = jax.make_mesh((4,), ("x",)), normal((40, 6))
+    sharded = jax.device_put(A, jax.NamedSharding(mesh, jax.P("x")))
+    operator = jaxqlp.Operator(lambda X: sharded @ X, A.shape, A.dtype)
+    assert distance(jaxqlp.rqlp(KEY, operator, 2).reconstruct(), A) < 1e-5
