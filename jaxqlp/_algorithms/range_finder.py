@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxqlp._base.backend import plain_dot
 from jaxqlp._base.contraction import forgiving_product
-from jaxqlp._base.numerics import abs2, adjoint, epsilon, eye, scale_by
+from jaxqlp._base.numerics import abs2, adjoint, epsilon, eye, finite_part, scale_by
 from jaxqlp._base.scaling import unit_scale
 from jaxqlp._kernels.curvature import consistent_basis, of_single_sketch
 from jaxqlp._kernels.qr import Factors, orthonormalise
@@ -176,10 +176,10 @@ def gaussian_sketch(
     """Ω, n×ℓ, with `start` for its first columns and none longer than one."""
     omega = short_gaussian(key, n, ell, dtype)
     if start is not None:
-        start = start.astype(dtype)
+        start = finite_part(start.astype(dtype))
         start = scale_by(start, unit_scale(start))
         start = scale_by(start, jnp.asarray(sketch_scale(n)))
-        # Zero columns, as beyond an adaptive rank, would waste their place.
+        # Zero columns, as beyond an adaptive rank or after NaN, would waste a place.
         head, rest = jnp.split(omega, [start.shape[1]], axis=1)
         is_zero = jnp.all(start == 0, axis=0, keepdims=True)
         omega = jnp.hstack([jnp.where(is_zero, head, start), rest])

@@ -10,6 +10,7 @@ from jaxqlp._base.scaling import inverse_power
 from jaxqlp._kernels.curvature import for_leading_columns
 from jaxqlp._kernels.qlp import best_rank_k, shares_between
 from jaxqlp._kernels.qr import Factors, orthonormalise
+from jaxqlp._kernels.row_updates import with_rows
 from jaxqlp._kernels.svd import (
     grouped,
     left_divide,
@@ -17,7 +18,6 @@ from jaxqlp._kernels.svd import (
     square_root,
     svd_no_grad,
 )
-from jaxqlp._kernels.truncation import with_rows
 from jaxqlp._operands.host_arrays import common_dtype
 
 

@@ -20,7 +20,8 @@ def track(key: Array, A: Any, previous: QLP, *, fresh: int = 2) -> QLP:
     Args:
         key: a PRNG key. Give a new one at each step.
         A: (..., m, n); anything that `lowrank` takes.
-        previous: a `QLP` of that shape, with k columns.
+        previous: a `QLP` of that shape, with k columns. Those that are not finite,
+            as after a matrix with NaN, start again at random.
         fresh: how many random columns look for directions that `previous` lacks.
 
     Returns:

@@ -95,6 +95,11 @@ def _quotient_rule(inputs: tuple, ratio: Array, tangents: tuple) -> Array:
     return (tangents[0] - ratio * tangents[1]) / inputs[1]
 
 
+def finite_part(x: Array) -> Array:
+    """x, with zero for NaN and infinity."""
+    return jnp.where(jnp.isfinite(x), x, 0)
+
+
 def safe_sqrt(x: Array) -> Array:
     """The square root, with a zero derivative at zero instead of an infinite one."""
     return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))

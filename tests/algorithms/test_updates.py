@@ -9,9 +9,11 @@ from jax import lax
 import jaxqlp
 from tests.helpers import (
     KEY,
+    assert_close,
     assert_exact,
     assert_well_formed,
     best_rank,
+    central_difference,
     distance,
     normal,
     optimised_jit,
@@ -37,6 +39,8 @@ def placed(block, start, m):
         quick((640, 420), 16, np.float32),
         ((60, 40), 1, np.complex64),
         ((60, 20), 30, np.float64),
+        quick((640, 30), 200, np.float32),
+        *(((90, 70), 33, np.complex64), ((40, 300), 37, np.float64)),
     ],
 )
 def test_one_update_is_the_best(shape, h, dtype):
@@ -96,8 +100,23 @@ def test_ten_thousand_updates():
     assert_exact(g, product(f))
 
 
+def test_memory_grows_with_the_rows_and_not_with_their_square():
+    def scratch(m, h):
+        Q, L, P, block = (
+            jax.ShapeDtypeStruct(x, "f4")
+            for x in ((m, 16), (16, 16), (64, 16), (h, 64))
+        )
+        add = jax.jit(lambda f, block: f.add_rows(block, 7))
+        program = add.lower(jaxqlp.QLP(Q, L, P), block).compile()
+        return program.memory_analysis().temp_size_in_bytes
+
+    assert scratch(40_960, 5120) < 12 * scratch(4096, 512)
+    assert scratch(409_600, 512) < 12 * 409_600 * 16 * 4
+
+
+@pytest.mark.parametrize("h", [3, 40])
 @pytest.mark.parametrize("shape", [(640, 420), (60, 40)])
-def test_gradients_of_an_update(shape):
+def test_gradients_of_an_update(shape, h):
     (m, n), W = shape, normal(shape, seed=3)
     f = jaxqlp.qlp(with_spectrum(np.linspace(1, 0.5, 4), shape), 4)
 
@@ -105,14 +124,32 @@ def test_gradients_of_an_update(shape):
         return jnp.sum(W * f.add_rows(block, 5, decay=decay).reconstruct())
 
     gradient = optimised_jit(jax.grad(loss, (0, 1)))
-    inside = normal((3, 4), seed=4) @ np.asarray(f.P).T / 10
+    inside = normal((h, 4), seed=4) @ np.asarray(f.P).T / 10
     for size in (*10 ** np.arange(-2, -9, -0.5), 0):
         for base in (0, inside):
-            block = np.float32(base + size * normal((3, n), seed=5))
+            block = np.float32(base + size * normal((h, n), seed=5))
             G = truncation_derivative(product(f) + placed(block, 5, m), 4)(W)
             of_block, of_decay = gradient(block, 1.0)
-            assert distance(of_block, G[5:8]) < 1e-3
+            assert distance(of_block, G[5 : 5 + h]) < 1e-3
             assert abs(of_decay - np.sum(G * product(f))) < 1e-3
+
+
+@pytest.mark.parametrize("start", [0, 9])
+@pytest.mark.parametrize("dtype", [np.float64, np.complex128])
+def test_a_tall_block_has_first_and_second_derivatives(dtype, start):
+    A, block = normal((50, 20), dtype), normal((36, 20), dtype, seed=1)
+    dA, d_block = normal(A.shape, dtype, seed=2), normal(block.shape, dtype, seed=3)
+
+    def updated(t):
+        t = jnp.asarray(t).astype(dtype)
+        return jaxqlp.qlp(A + t * dA, 4).add_rows(block + t * d_block, start)
+
+    def derivative(function):
+        return jax.jit(lambda t: jax.jvp(function, (t,), (1.0,))[1])
+
+    first = derivative(updated)
+    assert_close(first(0.0), central_difference(updated, 0.0, 1.0), 1e-6)
+    assert_close(derivative(first)(0.0), central_difference(first, 0.0, 1.0), 1e-5)
 
 
 @pytest.mark.parametrize("shape", [quick((640, 420)), (60, 40)])
@@ -129,6 +166,23 @@ def test_track_converges_and_finds_a_later_direction(shape):
             assert_well_formed(f)
         error, best = (np.linalg.norm(X - A) for X in (product(f), best_rank(A, 4)))
         assert error < 1.001 * best
+
+
+@pytest.mark.parametrize("bad", [quick(np.nan), np.inf])
+def test_track_recovers_from_a_matrix_that_is_not_finite(bad):
+    A = with_spectrum([4, 3, 2, 1], (60, 40))
+    f = jaxqlp.track(KEY, np.full_like(A, bad), jaxqlp.lowrank(KEY, A, 4))
+    assert np.isnan(f.L).any()
+    assert_exact(jaxqlp.track(KEY, A, f), A)
+
+
+@pytest.mark.parametrize("name", ["rqlp", "erqlp", "lowrank", "svds", "eigsh"])
+def test_a_start_that_is_not_finite_does_no_harm(name):
+    X = with_spectrum([4, 3, 2, 1], (300, 40))
+    A, start = X @ X.T, normal((300, 4))
+    start[:, 0], start[5, 1] = np.nan, np.inf
+    f = getattr(jaxqlp, name)(KEY, A, 4, start=start)
+    assert distance(f.reconstruct(), A) < 1e-4
 
 
 def test_track_needs_fresh_columns_for_an_orthogonal_direction():

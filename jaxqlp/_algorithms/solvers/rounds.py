@@ -19,7 +19,7 @@ from jaxqlp._algorithms.solvers.lanczos import Run, Sizes, lanczos
 from jaxqlp._algorithms.solvers.problems import Pairs, Problem
 from jaxqlp._algorithms.solvers.search import log_gain_needed
 from jaxqlp._algorithms.solvers.stopping import Verdict
-from jaxqlp._base.numerics import adjoint, divide_or_zero, epsilon, indices
+from jaxqlp._base.numerics import adjoint, divide_or_zero, epsilon, finite_part, indices
 from jaxqlp._operands.plain_sums import with_plain_sums
 
 _LEAST_RTOL = 8  # in eps; no run would reach less
@@ -79,7 +79,7 @@ def _in_rounds(
 ) -> tuple[Pairs, Array]:
     """The pairs, and whether the search for better values came to its end."""
     (k, b, *_), n, dtype = sizes, problem.heights[-1], problem.A.dtype
-    start = jnp.zeros_like(rtol, dtype, (n, 0)) if start is None else start
+    start = jnp.zeros_like(rtol, dtype, (n, 0)) if start is None else finite_part(start)
     is_given = jnp.pad(jnp.any(start != 0, axis=0), (0, b - start.shape[1]))
     quick = problem._replace(A=with_plain_sums(problem.A))
     eps = epsilon(rtol)

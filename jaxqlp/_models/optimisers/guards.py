@@ -7,14 +7,10 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from jaxqlp._base.numerics import finite_part
 from jaxqlp._base.widening import wide
 
 _SQUARABLE = 2.0**63  # in float32
-
-
-def finite_part(x: Array) -> Array:
-    """x, with zero for NaN and infinity."""
-    return jnp.where(jnp.isfinite(x), x, 0)
 
 
 def guarded_adam(**options: Any) -> optax.GradientTransformation:

@@ -11,13 +11,13 @@ from jaxqlp._base.layouts import adjoint_times_block, times_block
 from jaxqlp._base.numerics import (
     divide_or_zero,
     epsilon,
+    finite_part,
     generic_integers,
     noise_level,
     scale_by,
 )
 from jaxqlp._base.scaling import column_norms
 from jaxqlp._kernels.qr import orthonormalise
-from jaxqlp._models.optimisers.guards import finite_part
 
 
 class PowerStep(NamedTuple):

@@ -15,8 +15,7 @@ from jaxqlp._base.checks import check_count, check_key
 from jaxqlp._base.contraction import matmul
 from jaxqlp._base.dispatch import varying_over
 from jaxqlp._base.host_memory import reads_before_returning
-from jaxqlp._base.numerics import adjoint
-from jaxqlp._models.optimisers.guards import finite_part
+from jaxqlp._base.numerics import adjoint, finite_part
 from jaxqlp._models.optimisers.leaves import Choice, Leaves, initial
 from jaxqlp._models.optimisers.matrices import View
 from jaxqlp._models.optimisers.power_step import power_step

@@ -15,9 +15,8 @@ from jaxqlp._algorithms.rqlp import rqlp
 from jaxqlp._base.contraction import matmul
 from jaxqlp._base.dispatch import over_batch, varying_alike, with_automatic_axes
 from jaxqlp._base.map_by_shape import map_by_shape
-from jaxqlp._base.numerics import adjoint, scale_by
+from jaxqlp._base.numerics import adjoint, finite_part, scale_by
 from jaxqlp._base.widening import wide
-from jaxqlp._models.optimisers.guards import finite_part
 from jaxqlp._models.optimisers.matrices import View
 from jaxqlp._operands.dense import Adjoint, Dense
 
