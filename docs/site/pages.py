@@ -13,6 +13,7 @@ from mkdocs.structure.files import File, Files
 
 ROOT = Path(__file__).parents[2]
 README = (ROOT / "README.md").read_text("utf-8")
+CHANGELOG = (ROOT / "CHANGELOG.md").read_text("utf-8")
 PACKAGE = griffe.load("jaxqlp", search_paths=[ROOT])
 SUBMODULES = [m for name, m in sorted(PACKAGE.modules.items()) if name[0] != "_"]
 REFERENCE = {f"reference/{m.path}.md": m for m in (PACKAGE, *SUBMODULES)}
@@ -25,13 +26,15 @@ def on_config(config: MkDocsConfig) -> None:
         {"Home": "index.md"},
         {"Manual": [{title: page} for title, page in rows]},
         {"Reference": [{module.path: page} for page, module in REFERENCE.items()]},
+        {"Changelog": "CHANGELOG.md"},
     ]
 
 
 def on_files(files: Files, config: MkDocsConfig) -> None:
     """Add the pages."""
     pages = {page: _reference(module) for page, module in REFERENCE.items()}
-    pages["index.md"] = README.replace("](docs/", "](")
+    for page, text in (("index.md", README), ("CHANGELOG.md", CHANGELOG)):
+        pages[page] = text.replace("](docs/", "](")
     for page, text in pages.items():
         files.append(File.generated(config, page, content=text))
 

@@ -228,7 +228,7 @@ def test_a_bare_function_or_a_transposed_operator_names_its_cause(function):
         jaxqlp.rqlp(KEY, jaxqlp.Operator(function, (7, 9), A.dtype), 3)
 
 
-def test_only_rtol_makes_the_rank_of_cpqr_numerical():
+def test_rtol_judges_the_pivots_of_cpqr_beside_the_first():
     X = np.diag(np.float32([1, 1e-8, 1e-9]))
     assert (jaxqlp.cpqr(X).rank, jaxqlp.cpqr(X, rtol=1e-5).rank) == (3, 1)
     assert jaxqlp.cpqr(np.ones((50, 3), "f4"), rtol=1e-5).rank == 1
