@@ -13,9 +13,9 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxqlp._base.backend import largest
 from jaxqlp._base.checks import check_count, check_key
 from jaxqlp._base.contraction import matmul
+from jaxqlp._base.control_flow import cond_if_any
 from jaxqlp._base.host_memory import reads_before_returning
 from jaxqlp._base.numerics import adjoint, divide_or_zero, scale_by
 from jaxqlp._models.optimisers.guards import guarded_adam, narrowed
@@ -153,10 +153,14 @@ def _step(G: Array, M: Array, V: Array, view: View, spent: Array) -> tuple:
     B = M + G.astype(M.dtype)
     step = power_step(B, V)
     # Momentum that nothing feeds fades out. A gradient of any scale takes a full step.
-    lengths = step.norms + jnp.where(largest(G) == 0, _SPENT, 0).astype(
-        step.norms.dtype
-    )
+    lengths = step.norms + jnp.where(_is_zero(G), _SPENT, 0).astype(step.norms.dtype)
     sizes = divide_or_zero(step.norms, lengths, lengths > 0) * (outputs / inputs) ** 0.5
     update = matmul(step.P, adjoint(scale_by(step.unit, sizes)))
     rest = B - matmul(step.P, adjoint(scale_by(step.R, spent)))
     return update.astype(G.dtype), step.buffer(rest, M), step.basis
+
+
+def _is_zero(G: Array) -> Array:
+    """One row nearly always shows that it is not, and spares a pass over it."""
+    is_zero = jnp.all(G[0] == 0)
+    return cond_if_any(is_zero, lambda is_zero: is_zero & jnp.all(G == 0), is_zero)
