@@ -1,7 +1,7 @@
 """MkDocs hooks for the pages that are made rather than written.
 
-The home page is the README, and the navigation follows its table of pages. The
-reference has a page for the package and for each public submodule.
+The changelog is a page too. The home page is the README, and the navigation follows
+its table of pages. The reference has a page for the package and each public submodule.
 """
 
 import re
