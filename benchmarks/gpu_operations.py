@@ -29,7 +29,7 @@ from benchmarks.gpu_plans import OPERATIONS, READS, dearest, plan, usual
 from benchmarks.report import mb, row, table
 
 _LOOPS = {
-    "adaptive": "blocks",
+    "<locals>.grow": "blocks",
     "_iterate.<locals>.step": "bases",
     "cycle": "cycles",
     "round": "runs",
