@@ -115,10 +115,6 @@ class PivotedCholesky(NamedTuple):
         return QLP(self.factor, jnp.broadcast_to(identity, (*batch, k, k)), self.factor)
 
 
-# Makes `numpy_array @ f` call __rmatmul__ instead of unpacking the tuple.
-PivotedCholesky.__array_ufunc__ = None  # type: ignore[attr-defined]
-
-
 def _call(core: Callable, f: PivotedCholesky, *own: Array, layout: Any) -> Any:
     ndim, axes = f.factor.ndim - 2, Axes.of(f.factor)
     return run(core, (f.factor, *own), batch_ndim=ndim, axes=axes, layout=layout)

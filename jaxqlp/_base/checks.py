@@ -17,19 +17,8 @@ Arguments = ParamSpec("Arguments")
 T = TypeVar("T")
 
 # These counts are cut down to what there is, and so none is too large.
-_CEILINGS = {
-    *(
-        "b",
-        "fresh",
-        "group",
-        "max_bytes",
-        "max_iters",
-        "n_oversamples",
-        "p",
-        "rank",
-        "t",
-    )
-}
+_CEILINGS = {"b", "fresh", "group", "n_oversamples", "p", "rank", "t"}
+_CEILINGS |= {"max_bytes", "max_iters"}
 
 
 def is_key(x: Any) -> bool:

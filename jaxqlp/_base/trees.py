@@ -62,3 +62,12 @@ class Static:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Static) and self.key == other.key
+
+
+def with_each(tree: Any, kind: type, change: Callable[[Any], Any]) -> Any:
+    """The tree, with each node of this kind changed."""
+    return jax.tree.map(
+        lambda x: change(x) if isinstance(x, kind) else x,
+        tree,
+        is_leaf=lambda x: isinstance(x, kind),
+    )

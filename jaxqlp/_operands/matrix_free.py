@@ -13,7 +13,7 @@ from jax.sharding import NamedSharding, PartitionSpec, explicit_axes
 
 from jaxqlp._base.checks import check_sides
 from jaxqlp._base.dispatch import Axes, explicit_mesh, spec_of
-from jaxqlp._base.trees import Static, flatten, is_array
+from jaxqlp._base.trees import Static, flatten, is_array, with_each
 from jaxqlp._operands.closures import Closure
 from jaxqlp._operands.host_arrays import working_dtype
 from jaxqlp._operands.interface import Operand
@@ -262,14 +262,6 @@ class Operator(Operand):
         ) from error
 
 
-def without_closures(A: Operand) -> Operand:
+def without_closures(A: Any, precision: lax.Precision = lax.Precision.HIGHEST) -> Any:
     """A as the input of a derivative rule: each `Operator` in it holds its tracers."""
-
-    def is_operator(x: Any) -> bool:
-        return isinstance(x, Operator)
-
-    return jax.tree.map(
-        lambda x: x._without_closure(lax.Precision.HIGHEST) if is_operator(x) else x,
-        A,
-        is_leaf=is_operator,
-    )
+    return with_each(A, Operator, lambda x: x._without_closure(precision))

@@ -12,13 +12,16 @@ from jaxqlp._base.layouts import LONG_AXIS, adjoint_times_block, times_block
 from jaxqlp._base.numerics import adjoint
 from jaxqlp._base.slabs import on_one_cpu
 from jaxqlp._base.thresholds import is_small
+from jaxqlp._base.trees import with_each
 from jaxqlp._operands.dense import Dense
 from jaxqlp._operands.products import Products
 
 
 def with_plain_sums(A: Products) -> Products:
     """The same constant matrix, with unsplit sums for any large array in it."""
-    return A.with_each(Dense, lambda x: x if is_small(x.shape) else _PlainSums(x.array))
+    return with_each(
+        A, Dense, lambda x: x if is_small(x.shape) else _PlainSums(x.array)
+    )
 
 
 @jax.tree_util.register_dataclass

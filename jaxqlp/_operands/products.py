@@ -15,7 +15,7 @@ from jaxqlp._base.numerics import adjoint, scale_by
 from jaxqlp._base.thresholds import is_small
 from jaxqlp._operands.dense import Dense
 from jaxqlp._operands.interface import Operand
-from jaxqlp._operands.matrix_free import Operator
+from jaxqlp._operands.matrix_free import without_closures
 from jaxqlp._operands.sketches import SparseSketch
 
 
@@ -91,21 +91,9 @@ class Products:
             return function(self, *others)
         return with_headroom(function, (self, *others), degrees)
 
-    def with_each(self, kind: type, change: Callable[[Any], Operand]) -> "Products":
-        """Itself, with each part of the operand that is of this kind changed."""
-        (operand, gain), static = self.tree_flatten()
-        operand = jax.tree.map(
-            lambda x: change(x) if isinstance(x, kind) else x,
-            operand,
-            is_leaf=lambda x: isinstance(x, kind),
-        )
-        return self.tree_unflatten(static, (operand, gain))
-
     def for_rule(self) -> Unfilled:
         """Itself, as the input of a derivative rule, which sees no closures."""
-        return Unfilled(
-            self.with_each(Operator, lambda x: x._without_closure(self.precision))
-        )
+        return Unfilled(without_closures(self, self.precision))
 
     def for_tangents(self) -> "Products":
         """Itself, for a `jvp` whose values are not read. A constant costs nothing."""

@@ -195,8 +195,6 @@ class LowRank:
         return through_factors(x.mT, *alike(self).mT._factor_pair()).mT
 
     def __rmatmul__(self, x: Any) -> Any:
-        if has_factors(x):
-            return LowRank.of(x) @ self
         if x.ndim == 1:
             return (x[None, :] @ self)[..., 0, :]
         return through_factors(x, *alike(self)._factor_pair())

@@ -18,7 +18,7 @@ def give_arithmetic(exports: Iterable[Any]) -> None:
     """Define the operators on each class among these whose instances have factors."""
     for kind in exports:
         if hasattr(kind, "_factor_pair") and kind is not LowRank:
-            kind.__array_ufunc__ = None  # or `numpy_scalar * f` would unpack the tuple
+            kind.__array_ufunc__ = None  # or NumPy's `*` and `@` would unpack it
             for name in _SUMS:
                 setattr(kind, name, _sum(name, getattr(kind, name, None)))
             for name in _OTHERS:
