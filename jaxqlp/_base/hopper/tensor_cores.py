@@ -91,7 +91,7 @@ def stacked_product(
     tiling = Tiling(members, rows, terms, width, is_transposed).filling_the_gpu()
     blocks = math.prod(tiling.grid)
     sums = plgpu.kernel(
-        partial(_thread_block, tiling, parts),
+        partial(_thread_block, tiling),
         out_type=jax.ShapeDtypeStruct((blocks, TILE_ROWS, tiling.tile_width), X.dtype),
         grid=(blocks,),
         grid_names=("block",),
@@ -102,19 +102,18 @@ def stacked_product(
             lowering_semantics=plgpu.LoweringSemantics.Lane
         ),
         interpret=interpret,
-    )(A, _tiles_of_parts(X, tiling, parts))
+    )(A, _split(_tiled(X, tiling), parts))
     return _assembled(sums, tiling)
 
 
-def _tiles_of_parts(X: Array, tiling: Tiling, parts: int) -> Array:
-    """A transposed tile of X for each member, column tile, step and part, in order."""
+def _tiled(X: Array, tiling: Tiling) -> Array:
+    """A transposed tile of X for each member, column tile and step, in that order."""
     X = _with_zeros_for_repeated_terms(X)
     steps, width = tiling.splits * tiling.steps, tiling.tile_width
     shape = tiling.members, steps * TILE_TERMS, tiling.column_tiles * width
     X = jnp.pad(X, [(0, new - old) for new, old in zip(shape, X.shape, strict=True)])
     X = X.reshape(tiling.members, steps, TILE_TERMS, tiling.column_tiles, width)
-    split = _split(X.transpose(0, 3, 1, 4, 2), parts)
-    return jnp.stack(split, axis=3).reshape(-1, width, TILE_TERMS)
+    return X.transpose(0, 3, 1, 4, 2).reshape(-1, width, TILE_TERMS)
 
 
 def _with_zeros_for_repeated_terms(X: Array) -> Array:
@@ -129,7 +128,8 @@ def _assembled(sums: Array, tiling: Tiling) -> Array:
     Y = sums.reshape(*tiling.grid, *sums.shape[1:]).sum(1).swapaxes(2, 3)
     Y = Y.reshape(tiling.members, tiling.row_tiles * TILE_ROWS, -1)[..., : tiling.width]
     whole, repeated = tiling.rows - tiling.rows % TILE_ROWS, -tiling.rows % TILE_ROWS
-    return jnp.concatenate([Y[:, :whole], Y[:, whole + repeated :]], axis=1)
+    is_before_last_tile = jnp.arange(tiling.rows)[None, :, None] < whole
+    return jnp.where(is_before_last_tile, Y[:, : tiling.rows], Y[:, repeated:])
 
 
 def _split(z: Array, count: int) -> list[Array]:
@@ -150,7 +150,7 @@ def _leading_bits(z: Array, nearest: bool) -> Array:
     return lax.bitcast_convert_type(bits & -(2**16), jnp.float32)
 
 
-def _thread_block(tiling: Tiling, parts: int, A: Any, X: Any, sums: Any) -> None:
+def _thread_block(tiling: Tiling, A: Any, X_parts: list, sums: Any) -> None:
     """One split of the sums of one tile of the result."""
     block = lax.axis_index("block")
     member, split, row_tile, column_tile = _position(block, tiling.grid)
@@ -168,10 +168,10 @@ def _thread_block(tiling: Tiling, parts: int, A: Any, X: Any, sums: Any) -> None
     reader = _copied if _suits_copy_engine(A) else _loaded
     source = reader(A, member, corner, own_rows, tiling.is_transposed)
 
-    def take_step(index: tuple, x: Any, *rest: Any) -> tuple:
+    def take_step(index: tuple, x_parts: list, *rest: Any) -> tuple:
         *copies, (total, error, ahead) = rest
         a, ahead = source.read(index[0], ahead, *copies)
-        addend = _add_products(error, a, x)
+        addend = _add_products(error, a, x_parts)
         new_total = total + addend
         return new_total, addend - (new_total - total), ahead
 
@@ -182,21 +182,22 @@ def _thread_block(tiling: Tiling, parts: int, A: Any, X: Any, sums: Any) -> None
         sums[block, pl.ds(own_rows, _GROUP_ROWS)] = total
 
     x_spec = plgpu.BlockSpec(
-        (parts, width, TILE_TERMS),
+        (None, width, TILE_TERMS),
         lambda step: (first_tile + step, 0, 0),
-        transforms=_swizzled(TILE_TERMS, X.dtype),
+        transforms=_swizzled(jnp.bfloat16),
     )
+    parts = len(X_parts)
     stage_bytes = TILE_TERMS * (parts * width * 2 + TILE_ROWS * A.dtype.itemsize)
     plgpu.emit_pipeline_warp_specialized(
         take_step,
         grid=(tiling.steps,),
-        in_specs=[x_spec, *source.specs],
+        in_specs=[[x_spec] * parts, *source.specs],
         max_concurrent_steps=min(_SHARED_BYTES // stage_bytes, _MOST_STAGES),
         compute_context=multiply,
         num_compute_wgs=_GROUPS,
         wg_axis="group",
         memory_registers=_COPIER_REGISTERS,
-    )(X, *[A] * len(source.specs))
+    )(X_parts, *[A] * len(source.specs))
 
 
 def _position(index: Array, grid: tuple[int, ...]) -> list[Array]:
@@ -208,15 +209,14 @@ def _position(index: Array, grid: tuple[int, ...]) -> list[Array]:
     ]
 
 
-def _add_products(start: Array, a: Array, x: Any) -> Array:
+def _add_products(start: Array, a: Array, x_parts: list) -> Array:
     """start + a xᵀ. The smallest products go first, to be truncated least."""
-    count = x.shape[0]
-    a_parts = _split(a, count)
+    a_parts = _split(a, len(x_parts))
 
     def accumulate(accumulator: Any) -> None:
-        for order in reversed(range(count)):
+        for order in reversed(range(len(x_parts))):
             for i, part in enumerate(a_parts[: order + 1]):
-                plgpu.wgmma(accumulator, part, x.at[order - i].transpose((1, 0)))
+                plgpu.wgmma(accumulator, part, x_parts[order - i].transpose((1, 0)))
 
     # Reading the accumulator waits for the products, after which x may be overwritten.
     return pl.run_state(accumulate)(plgpu.ACC.init(start))
@@ -243,7 +243,7 @@ def _copied(
     spec = plgpu.BlockSpec(
         (None, *(pl.Element(TILE_ROWS), pl.Element(TILE_TERMS))[::order]),
         lambda step: (member, *corner(step)[::order]),
-        transforms=_swizzled(TILE_TERMS, A.dtype),
+        transforms=_swizzled(A.dtype),
     )
 
     def read(_step: Array, _ahead: None, tile: Any) -> tuple[Array, None]:
@@ -286,7 +286,7 @@ def _loaded(
     return _Source([], partial(load, 0), read)
 
 
-def _swizzled(columns: int, dtype: Any) -> tuple:
+def _swizzled(dtype: Any) -> tuple:
     """An arrangement in shared memory that spreads 8 rows over all of its banks."""
-    row_bytes = columns * jnp.dtype(dtype).itemsize
-    return plgpu.TilingTransform((8, columns)), plgpu.SwizzleTransform(row_bytes)
+    row_bytes = TILE_TERMS * jnp.dtype(dtype).itemsize
+    return plgpu.TilingTransform((8, TILE_TERMS)), plgpu.SwizzleTransform(row_bytes)
