@@ -2,7 +2,7 @@
 
 On a CPU, and anywhere if they are few and the matrix is large, the steps go in panels,
 after G. Quintana-Ortí, X. Sun and C. Bischof, "A BLAS-3 version of the QR factorization
-with column pivoting" (1998).
+with column pivoting" (1998). Otherwise an accelerator takes them `in_place`.
 """
 
 from collections.abc import Callable
@@ -17,21 +17,13 @@ from jax import Array, lax
 from jaxqlp._base.backend import first_peak, for_platform
 from jaxqlp._base.contraction import gram, matmul
 from jaxqlp._base.control_flow import anywhere
-from jaxqlp._base.layouts import adjoint_product
-from jaxqlp._base.numerics import (
-    adjoint,
-    eye,
-    identity_like,
-    indices,
-    noise_level,
-    scale_by,
-    take,
-    upper,
-)
+from jaxqlp._base.numerics import adjoint, identity_like, indices, noise_level
+from jaxqlp._base.reflection import nan_as_longest, phase
 from jaxqlp._base.thresholds import is_tiny, is_worth_not_copying, panel_plan
 from jaxqlp._base.widening import wide
+from jaxqlp._kernels.in_place import in_place
+from jaxqlp._kernels.reflectors import is_above, leading_columns, reflector
 from jaxqlp._kernels.remainders import Panel, Scaled, Updated
-from jaxqlp._kernels.triangular import triangular_inverse
 
 
 @partial(jax.jit, static_argnames=("k", "tie"))  # to be traced once per shape
@@ -53,18 +45,18 @@ def householder_qr(
     def by(method: Callable) -> Callable:
         return lambda scaled, rtol: method(scaled, _Steps(k, rtol, tie))
 
-    method, cpu = by(_updating), by(_in_one_panel if width == k else by_panels)
-    if width == k and is_worth_not_copying(k, A.shape):
-        method = cpu
-    elif not is_tiny(A.shape):
-        method = partial(for_platform, cpu=cpu, accelerator=method)
+    method = by(_in_one_panel if width == k else by_panels)
+    if width < k or not is_worth_not_copying(k, A.shape):
+        cpu = by(_updating) if is_tiny(A.shape) else method
+        accelerator = partial(in_place, k=k, tie=tie)
+        method = partial(for_platform, cpu=cpu, accelerator=accelerator)
     Qt, (place, diagonal) = method(scaled, rtol)
     place, row = place.real.astype(jnp.int32), indices(k)[:, None]
     pivots = lax.argmax(row == place[None], 1, jnp.int32)
     diagonal += 0 * jnp.sum(diagonal[pivots])  # all NaN, unless all finite
-    Qt = _reorthogonalised(_phase(diagonal[pivots])[:, None] * Qt)
+    Qt = _reorthogonalised(phase(diagonal[pivots])[:, None] * Qt)
     if rtol is not None:  # the step that found the tolerance met does not count
-        place = jnp.where(_is_above(diagonal, rtol), place, k)
+        place = jnp.where(is_above(diagonal, rtol), place, k)
     norms = abs(diagonal)[None].astype(Qt.dtype)
     R = jnp.where(row == place[None], norms, scaled.project(Qt))
     steps = k if rtol is None else jnp.sum(place < k, dtype=jnp.int32)
@@ -100,28 +92,21 @@ class _Steps(NamedTuple):
         return state.record[0].real < self.k
 
     def candidates(self, state: _State) -> Array:
-        """The columns' squared norms: −1 once used, and infinite in place of NaN.
-
-        On a CPU, `max` may skip NaN, and give −∞ if there is nothing else.
-        """
-        squares = state.remainder.squares
-        squares = jnp.where(jnp.isnan(squares), jnp.inf, squares)
+        """The columns' squared norms: −1 once used, and infinite in place of NaN."""
+        squares = nan_as_longest(state.remainder.squares)
         return jnp.where(self.is_used(state), -1, squares)
 
     def unfinished(self, state: _State) -> Array:
         if self.rtol is None:
             return state.j < self.k
-        is_met = self.is_used(state) & ~_is_above(state.record[1], self.rtol)
+        is_met = self.is_used(state) & ~is_above(state.record[1], self.rtol)
         return (state.j < self.k) & ~jnp.any(is_met)
 
     def step(self, scaled: Scaled, state: _State) -> _State:
-        (m, n), (j, record, remainder) = scaled.A.shape, state
+        n, (j, record, remainder) = scaled.A.shape[1], state
         pivot, square = first_peak(self.candidates(state), self.tie)
         x, norm = remainder.column(scaled, j, pivot, square)
-        head = take(x, j)
-        beta = scale_by(-_phase(head), norm)
-        v = jnp.where(indices(m) == j, 1, x / jnp.where(norm > 0, head - beta, 1))
-        tau = 1 + jnp.where(norm > 0, abs(head) / jnp.where(norm > 0, norm, 1), 1)
+        v, tau, beta = reflector(x, j, norm)
         entry = jnp.where(indices(2)[:, None] == 0, j.astype(beta.dtype), beta)
         record = jnp.where(indices(n)[None] == pivot, entry, record)
         return _State(j + 1, record, remainder.reflect(scaled, j, v, tau))
@@ -149,7 +134,7 @@ def _updating(scaled: Scaled, steps: _Steps) -> tuple[Array, Array]:
     M = scaled.up(scaled.A)
     state = steps.start(M, Updated(M, jnp.zeros_like(M, shape=(steps.k, len(M)))))
     state = lax.while_loop(steps.unfinished, partial(steps.step, scaled), state)
-    return _leading_columns(state.remainder.V), state.record
+    return leading_columns(state.remainder.V), state.record
 
 
 def _in_one_panel(scaled: Scaled, steps: _Steps) -> tuple[Array, Array]:
@@ -188,29 +173,14 @@ def _in_panels(
     carry = stage.start(M, None), M, jnp.zeros_like(M, shape=(count + width, len(M)))
     state, M, V = lax.while_loop(lambda x: stage.unfinished(x[0]), one_panel, carry)
     if stages == 1:
-        return _leading_columns(V[:count]), state.record
+        return leading_columns(V[:count]), state.record
     is_used = stage.is_used(state)
     rest = Scaled(M[count:, jnp.argsort(is_used, stable=True)[:-count]])
     Qt, record = _in_panels(rest, steps._replace(k=k - count), width, stages - 1)
     record += np.array([[count], [0]], M.dtype)
     record = record[:, jnp.maximum(jnp.cumsum(~is_used, dtype=jnp.int32) - 1, 0)]
     record = jnp.where(is_used[None], state.record, record)
-    return _leading_columns(V[:count], Qt), record
-
-
-def _leading_columns(V: Array, later: Array | None = None) -> Array:
-    """The first k columns of H₁⋯Hₖ = I − V T Vᴴ as rows, and its image of `later`.
-
-    T⁻¹ is the upper half of VᴴV. A step not taken has v = 0.
-    """
-    (k, m), G = V.shape, gram(V.conj())
-    halves = jnp.maximum(G.real, 1).astype(G.dtype) / 2
-    T = triangular_inverse(jnp.where(eye(k), halves, upper(G)))
-    rows, overlaps = jnp.eye(k, m, dtype=G.dtype), V[:, :k].conj()
-    if later is not None:
-        rows = jnp.vstack([rows, jnp.pad(later, [(0, 0), (k, 0)])])
-        overlaps = jnp.hstack([overlaps, gram(V[:, k:], later).conj()])
-    return rows - adjoint_product(matmul(T, overlaps).conj(), V)
+    return leading_columns(V[:count], Qt), record
 
 
 def _reorthogonalised(rows: Array) -> Array:
@@ -225,13 +195,3 @@ def _reorthogonalised(rows: Array) -> Array:
     rest = gram(rows - coarse, rows + coarse)
     excess = (gram(coarse) - identity) + (rest + adjoint(rest)) / 2
     return rows - matmul(jnp.tril(excess) * (1 - identity / 2), rows)
-
-
-def _is_above(diagonal: Array, rtol: Array) -> Array:
-    """Which pivots exceed rtol times the largest. Any that is not finite does."""
-    sizes = abs(diagonal)
-    return (sizes > rtol * jnp.max(sizes)) | ~jnp.isfinite(sizes)
-
-
-def _phase(x: Array) -> Array:
-    return jnp.where(x == 0, 1, jnp.sign(x))

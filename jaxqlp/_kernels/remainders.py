@@ -1,7 +1,7 @@
 """Two ways to hold what remains of a matrix during Householder QR.
 
-`Updated` applies each reflector to it, which takes the fewest operations. A `Panel` of
-reflectors only reads it, which is several times faster on a CPU unless it is tiny.
+`Updated` applies each reflector to it, which suits a tiny matrix on a CPU. A `Panel` of
+reflectors only reads it, which on a larger one is several times faster.
 """
 
 from collections.abc import Callable

@@ -6,13 +6,17 @@ import pytest
 import scipy.linalg
 
 import jaxqlp
+from jaxqlp._kernels.householder import householder_qr
 from tests.helpers import (
     TALL,
     WIDE,
     assert_exact,
     assert_well_formed,
+    branch_of,
     distance,
     eps,
+    low_rank_matrices,
+    lowered_for,
     normal,
     optimised_jit,
     product,
@@ -153,3 +157,76 @@ def test_members_of_a_batch_end_their_panels_at_different_steps(shape):
         diagonal = lapack(A)[1].diagonal()
         assert fs.rank[i] == np.sum(diagonal > 1e-4 * diagonal[0])
         assert distance(product(jaxqlp.CPQR(*(X[i] for X in fs))), A) < 1e-3
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_an_accelerator_stores_no_reflector_in_its_loop(platform):
+    text = lowered_for(platform, lambda A: householder_qr(A, 8), TALL)
+    loop = next(line for line in text.splitlines() if "stablehlo.while" in line)
+    assert "tensor<40x60xf32>" in loop and "tensor<8x60xf32>" not in loop
+
+
+def test_a_cpu_does_not_trace_the_accelerators_loop():
+    program = jax.make_jaxpr(lambda A: householder_qr(A, 8))(normal(TALL))
+    assert str(program).count("while[") == 1
+
+
+def near_ties(dtype=np.float32):
+    """Orthogonal columns, the second and fourth a little longer than the one before."""
+    lengths = np.array([1, 1.0001, 2, 2.0002, 0.5], dtype)
+    return np.linalg.qr(normal((9, 5), dtype))[0] * lengths
+
+
+class TestOnAnAccelerator:
+    @pytest.fixture(scope="class", autouse=True)
+    @classmethod
+    def _branch(cls):
+        with branch_of("default"):
+            yield
+
+    @pytest.mark.parametrize("dtype", [np.float32, np.complex128])
+    @pytest.mark.parametrize("shape", [(21, 50), (1, 5), (5, 1)])
+    def test_few_rows_or_columns_match_lapack(self, shape, dtype):
+        test_matches_lapack(shape, dtype)
+
+    def test_k_stops_early(self):
+        test_k_stops_early()
+
+    @pytest.mark.x64
+    def test_small_hard_cases(self):
+        test_small_hard_cases()
+
+    def test_low_rank_matrices_are_reproduced(self):
+        for A in low_rank_matrices(TALL, np.float32):
+            assert_exact(jaxqlp.cpqr(A), A)
+
+    def test_rank_of_degenerate_matrices(self):
+        test_rank_of_degenerate_matrices()
+
+    def test_the_first_of_nearly_equal_columns_wins_a_tie(self):
+        assert householder_qr(near_ties(), 5)[2].tolist() == [3, 2, 1, 0, 4]
+        assert householder_qr(near_ties(), 5, tie=1e-3)[2].tolist() == [2, 3, 0, 1, 4]
+
+    def test_a_member_that_meets_rtol_is_not_changed_by_its_batch(self):
+        j = np.arange(40)
+        spectra = [0.9**j, 0.6**j, 0.3**j, 0 * j]
+        batch = np.stack([with_spectrum(values, TALL) for values in spectra])
+        fs = jaxqlp.cpqr(batch.reshape(2, 2, *TALL), rtol=1e-2)
+        for i, A in enumerate(batch):
+            f, diagonal = jaxqlp.cpqr(A, rtol=1e-2), lapack(A)[1].diagonal()
+            member = jaxqlp.CPQR(*(X[divmod(i, 2)] for X in fs))
+            assert member.rank == f.rank == np.sum(diagonal > 1e-2 * diagonal[0])
+            assert member.perm.tolist() == f.perm.tolist()
+            assert distance(member.Q, f.Q) < 1e4 * eps(A)  # 100 eps, over rtol
+            assert distance(member.R, f.R) < 100 * eps(A)
+
+    @pytest.mark.parametrize("rtol", [None, np.float32(0.1)])
+    def test_a_column_that_is_not_finite_comes_first_and_spoils_all(self, rtol):
+        for bad in (np.nan, np.inf):
+            for row in (0, 7):
+                A = normal(TALL)
+                A[row, 5] = bad
+                Q, R, pivots = householder_qr(A, 40, rtol)
+                assert np.isnan(Q).all() and np.isnan(R[0]).all()
+                assert sorted(pivots.tolist()) == list(range(40))
+                assert pivots[0] == 5 or np.isnan(bad)
