@@ -19,6 +19,7 @@ from jax.export import is_symbolic_dim
 from jax.extend.core import Primitive
 from jax.interpreters import ad, mlir
 
+from jaxqlp._base import hopper
 from jaxqlp._base.backend import CPU_PRECISION, for_platform
 from jaxqlp._base.dispatch import varying_alike
 from jaxqlp._base.labels import Labels
@@ -31,6 +32,7 @@ from jaxqlp._base.slabs import (
     is_one_cpu,
     is_one_kernel,
     is_side_by_side,
+    is_worth_tuning,
     slabs_to_widen,
     split_of_symbolic_sum,
     split_on_accelerator,
@@ -39,12 +41,15 @@ from jaxqlp._base.slabs import (
 from jaxqlp._base.summation import (
     as_one_reduction,
     dithered,
+    in_one_layout,
     in_one_piece,
+    in_pairs,
     in_runs,
     longest,
     planned,
     side_by_side,
 )
+from jaxqlp._base.trials import is_tried
 from jaxqlp._base.widening import is_narrow, product_dtype, widened
 
 
@@ -115,8 +120,8 @@ def contract(
     if is_typed or is_broadcast or is_promoted:
         return jnp.einsum(spec, *widened(x, y), precision=precision)
     sizes = x.shape + y.shape
-    is_short = max(map(planned, sizes)) <= SHORT_SUM
-    # Only the lowering knows the platform, and so the precision that suits a vector.
+    is_short = max(map(planned, sizes)) <= SHORT_SUM and not is_tried("untuned")
+    # Only the lowering knows the platform, and so what suits a vector or avoids tuning.
     if 0 in sizes or (is_short and not _has_vector(labels, x, y)):
         return in_one_piece(labels, x, y, precision)
     product = _contract_p.bind(
@@ -130,6 +135,16 @@ def _has_vector(labels: Labels, x: Array, y: Array) -> bool:
     return any(
         all(sizes[c] == 1 for c in side.free) for side in (labels, labels.swapped())
     )
+
+
+def _lower_for_accelerator(context: Any, x: Any, y: Any, **parameters: Any) -> Any:
+    if hopper.runs("hopper-product", context):
+        from jaxqlp._base.hopper import product as kernel
+
+        if kernel.suits(parameters["labels"], *context.avals_in):
+            by_kernel = partial(kernel.product, **parameters)
+            return mlir.lower_fun(by_kernel, multiple_results=False)(context, x, y)
+    return _lower(context, x, y, **parameters)
 
 
 def _lower(
@@ -149,7 +164,12 @@ def _lower(
     is_fused = is_float and not on_cpu and is_one_kernel(map(planned, sizes.values()))
     on_cpu &= is_float
     narrow = sum(math.prod(map(planned, z.shape)) for z in avals if z.dtype != dtype)
-    dot = partial(in_one_piece, labels, precision=precision)
+    members = math.prod(planned(sizes[c]) for c in labels.batch)
+    form = in_one_piece
+    if is_float and _avoids_tuning(module, dtype, sides := (rows, count, columns)):
+        form = in_one_layout if is_worth_tuning(sides, members) else in_pairs
+    multiply = partial(form, precision=precision)
+    dot = partial(multiply, labels)
 
     def plan() -> SumSplit | None:
         if is_symbolic_dim(terms):
@@ -157,7 +177,6 @@ def _lower(
         if on_cpu:
             adds_rows = (labels.x if rows > columns else labels.y)[-1:] in labels.out
             return split_on_cpu(terms, rows, columns, module, adds_rows)
-        members = math.prod(planned(sizes[c]) for c in labels.batch)
         is_exact = is_float and precision == lax.Precision.HIGHEST
         return split_on_accelerator(terms, rows, columns, module, members, is_exact)
 
@@ -166,7 +185,7 @@ def _lower(
         is_open, thin = is_symbolic_dim(terms), min(rows, columns)
         if not is_open and (slabs := slabs_to_widen(narrow, terms, thin)) > 1:
             split = in_slabs(split, slabs, terms, module)
-            return in_runs(x, y, labels, precision, split, on_cpu)
+            return in_runs(x, y, labels, multiply, split, on_cpu)
         x, y = widened(x, y)
         if is_fused:
             return as_one_reduction(labels, x, y)
@@ -180,9 +199,20 @@ def _lower(
         is_fixed = on_cpu and is_one_cpu(module) and not is_open
         if is_fixed and is_side_by_side(terms, rows, columns):
             return side_by_side(x, y, labels, dot, split.run)
-        return in_runs(x, y, labels, precision, split, on_cpu)
+        return in_runs(x, y, labels, multiply, split, on_cpu)
 
     return mlir.lower_fun(product, multiple_results=False)(context, x, y)
+
+
+def _avoids_tuning(module: Any, dtype: Any, sides: tuple) -> bool:
+    """For each distinct real product of matrices, XLA times dozens of CUDA kernels."""
+    return (
+        is_tried("untuned")
+        and tuple(module.platforms) == ("cuda",)
+        and not module.lowering_parameters.for_export
+        and dtype.kind == "f"
+        and min(sides) > 1
+    )
 
 
 def _abstract(x: Any, y: Any, *, labels: Labels, precision: lax.Precision) -> Any:
@@ -223,7 +253,7 @@ def _batch(
 _contract_p = Primitive("accurate_product")
 evaluate_by_lowering(_contract_p, "labels", "precision")
 _contract_p.def_abstract_eval(_abstract)
-mlir.register_lowering(_contract_p, _lower)
+mlir.register_lowering(_contract_p, _lower_for_accelerator)
 mlir.register_lowering(_contract_p, partial(_lower, on_cpu=True), platform="cpu")
 ad.defjvp(
     _contract_p,

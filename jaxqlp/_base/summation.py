@@ -8,6 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.experimental.layout import Layout, with_layout_constraint
 from jax.export import is_symbolic_dim
 
 from jaxqlp._base.backend import opaque
@@ -15,6 +16,8 @@ from jaxqlp._base.labels import Labels, aligned
 from jaxqlp._base.numerics import epsilon
 from jaxqlp._base.slabs import PLAIN_SUM, SHORT_SUM, SumSplit, fold_slabs
 from jaxqlp._base.widening import as_bits, from_bits, product_dtype, widened
+
+Multiply = Callable[[Labels, Array, Array], Array]
 
 
 def planned(size: Any) -> int:
@@ -25,6 +28,33 @@ def planned(size: Any) -> int:
 def in_one_piece(labels: Labels, x: Array, y: Array, precision: lax.Precision) -> Array:
     """XLA's own product."""
     return labels.arrange(lax.dot_general(*widened(x, y), labels.numbers(), precision))
+
+
+def in_pairs(labels: Labels, x: Array, y: Array, precision: lax.Precision) -> Array:
+    """A real product as a complex one of half the length, which XLA does not tune.
+
+    Re (a + ib)(c − id) = ac + bd, so it takes twice the arithmetic.
+    """
+    long = longest(labels.summed, labels.sizes(x, y))
+
+    def halves(z: Array, axis: int) -> list[Array]:
+        z = _unfold(_lengthened(z, axis, z.shape[axis] % 2), axis, -1, 2)
+        return [lax.index_in_dim(z, i, axis + 1, keepdims=False) for i in (0, 1)]
+
+    (a, b), (c, d) = halves(x, labels.x.index(long)), halves(y, labels.y.index(long))
+    return in_one_piece(labels, lax.complex(a, b), lax.complex(c, -d), precision).real
+
+
+def in_one_layout(
+    labels: Labels, x: Array, y: Array, precision: lax.Precision
+) -> Array:
+    """XLA's own product, stored by rows. It would tune each layout separately."""
+
+    def by_rows(z: Array) -> Array:
+        return opaque(with_layout_constraint(z, Layout(tuple(range(z.ndim)))))
+
+    x, y = (by_rows(x), y) if x.size < y.size else (x, by_rows(y))
+    return by_rows(opaque(in_one_piece(labels, x, y, precision)))
 
 
 def as_one_reduction(labels: Labels, x: Array, y: Array) -> Array:
@@ -43,7 +73,7 @@ def in_runs(
     x: Array,
     y: Array,
     labels: Labels,
-    precision: lax.Precision,
+    multiply: Multiply,
     split: SumSplit,
     on_cpu: bool,
 ) -> Array:
@@ -66,13 +96,10 @@ def in_runs(
     left, right = (side.replace(long, shard + run + long) for side in labels[:2])
     inner = Labels(left, right, shard + run + labels.out).natural()
 
-    def unfold(z: Array, axis: int, *sizes: int) -> Array:
-        return z.reshape(*z.shape[:axis], *sizes, *z.shape[axis + 1 :])
-
     def partial_sum(first: Array | None, seen: Array | int = 0) -> Array:
         pieces = []
         for z, dtype, axis in operands:
-            z = unfold(z, axis, split.shards, length)
+            z = _unfold(z, axis, split.shards, length)
             if first is None:
                 z = _lengthened(z, axis + 1, slab - length)
             else:
@@ -80,11 +107,11 @@ def in_runs(
                 place = lax.broadcasted_iota(jnp.int32, z.shape, axis + 1)
                 z = jnp.where(place < seen, jnp.zeros_like(z), z)
             z = from_bits(z, dtype).astype(product_dtype(x, y))
-            pieces.append(unfold(z, axis + 1, slab // split.run, split.run))
+            pieces.append(_unfold(z, axis + 1, slab // split.run, split.run))
         if not on_cpu:  # an accelerator's reductions are trees already
-            runs = in_one_piece(inner, pieces[0], pieces[1], precision)
+            runs = multiply(inner, pieces[0], pieces[1])
             return runs.sum([inner.out.index(c) for c in (shard, run)])
-        runs, order = _without_transposing(inner, pieces[0], pieces[1], precision)
+        runs, order = _without_transposing(inner, pieces[0], pieces[1], multiply)
         for axis in (order.index(c) for c in (run, shard) if c in order):
             runs = _tree_sum(runs, axis)
         return aligned(runs, order, labels.out)
@@ -100,6 +127,10 @@ def in_runs(
         return partial_sum(None)
     zero = jnp.zeros_like(partial_sum(jnp.int32(0)))
     return fold_slabs(add, (zero, zero), length, slab)[0]
+
+
+def _unfold(z: Array, axis: int, *sizes: int) -> Array:
+    return z.reshape(*z.shape[:axis], *sizes, *z.shape[axis + 1 :])
 
 
 def _lengthened(z: Array, axis: int, count: int) -> Array:
@@ -125,7 +156,7 @@ def side_by_side(x: Array, y: Array, labels: Labels, dot: Callable, run: int) ->
 
 
 def _without_transposing(
-    labels: Labels, x: Array, y: Array, precision: lax.Precision
+    labels: Labels, x: Array, y: Array, multiply: Multiply
 ) -> tuple[Array, str]:
     """The product without its axes of size one, and the labels of those it has.
 
@@ -137,23 +168,21 @@ def _without_transposing(
     squeezed = aligned(x, labels.x, kept.x), aligned(y, labels.y, kept.y)
     is_gram = kept.summed == [*kept.x[-1:]] == [*kept.y[-1:]]
     if is_gram and kept.free and kept.swapped().free:
-        return _gram_of_runs(*squeezed, kept, precision), kept.out
+        return _gram_of_runs(*squeezed, kept, multiply), kept.out
     if kept.summed:
-        return in_one_piece(kept, *squeezed, precision), kept.out
+        return multiply(kept, *squeezed), kept.out
     order = "".join(dict.fromkeys(kept.x + kept.y if kept.free else kept.y))
     return aligned(x, labels.x, order) * aligned(y, labels.y, order), order
 
 
-def _gram_of_runs(
-    x: Array, y: Array, labels: Labels, precision: lax.Precision
-) -> Array:
+def _gram_of_runs(x: Array, y: Array, labels: Labels, multiply: Multiply) -> Array:
     """x yᵀ as it is stored. XLA would transpose one side, and take twice as long."""
     left, right = (
         "".join(side.batch + side.free + side.summed)
         for side in (labels, labels.swapped())
     )
     x, y = opaque(aligned(x, labels.x, left)), opaque(aligned(y, labels.y, right))
-    return opaque(in_one_piece(Labels(left, right, labels.out), x, y, precision))
+    return opaque(multiply(Labels(left, right, labels.out), x, y))
 
 
 def _tree_sum(x: Array, axis: int) -> Array:
