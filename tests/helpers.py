@@ -42,7 +42,7 @@ def branch_of(platform):
     """Run a platform's kernels here. JAX's "default" is that of every accelerator."""
 
     def choose(*arguments, **branches):
-        return branches[platform](*arguments)
+        return branches.get(platform, branches["default"])(*arguments)
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(jax.lax, "platform_dependent", choose)

@@ -141,7 +141,7 @@ def _by_svd(A: Products, _: Sketch, k: int) -> Factors:
         times_block(X, V), units=lambda _X, _Q, R: Units(largest(R) * sizes, shares)
     )
     factors = (V, adjoint(R), W) if is_wide else (W, R, V)
-    return _leading_part(*factors, k, jnp.minimum(sizes, shares))
+    return _leading_part(*factors, k, shares=jnp.minimum(sizes, shares))
 
 
 @at_any_scale
@@ -166,23 +166,23 @@ def _where_refused(factors: T, others: T) -> T:
 
 @at_any_scale
 def _by_iteration(A: Products, omega: Sketch, k: int, to_tolerance: bool) -> Factors:
-    # With no spare column the shift would be taken from the wanted values.
-    Y = sample(A, omega, shifted=omega.sampling.ell > k)
     if to_tolerance:
         iterations = 2 if is_small(A.shape) else 1
-        V, B = converged_basis(A, Y, k, fewest=iterations)
+        V, B = converged_basis(A, omega, k, fewest=iterations)
     else:
         iterations = omega.sampling.power_iters
+        # With no spare column the shift would be taken from the wanted values.
+        Y = sample(A, omega, shifted=omega.sampling.ell > k)
         V = range_basis(Y, nested=iterations > 0)
         B = A.project(V)
     W, R = orthonormalise(adjoint(B), follows_svd=True)
     factors = hold_spare_columns((V, adjoint(R), W), k, products=2 * iterations + 1)
-    return _leading_part(*(factors if iterations else omega.guarded(factors)), k)
+    if iterations:
+        return _leading_part(*factors, k, is_iterated=True)
+    return _leading_part(*omega.guarded(factors), k)
 
 
-def _leading_part(
-    V: Array, M: Array, W: Array, k: int, shares: Array | None = None
-) -> Factors:
+def _leading_part(V: Array, M: Array, W: Array, k: int, **options: Any) -> Factors:
     """The best rank-k part of V M Wᴴ."""
-    Q, L, P = leading_qlp(M, k, shares)
+    Q, L, P = leading_qlp(M, k, **options)
     return tall_product(V, Q), L, tall_product(W, P)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqlp._base.backend import plain_dot
+from jaxqlp._algorithms.relaxed import Relaxed, relaxed_sketch
 from jaxqlp._base.contraction import forgiving_product
 from jaxqlp._base.numerics import abs2, adjoint, epsilon, eye, finite_part, scale_by
 from jaxqlp._base.scaling import unit_scale
@@ -52,7 +52,7 @@ def project_on_sample(
     A: Products, sketch: Sketch, basis: Callable[[Array], Array]
 ) -> tuple[Array, Array]:
     """V = `basis(sample(A, sketch))` and B = VᴴA, for a caller that keeps all of V."""
-    Y, X = _sample(A, sketch, shifted=False)
+    Y, X = _iterated(*first_product(A, sketch), sketch, shifted=False)
     V = basis(Y)
     B = A.project(V)
     return (consistent_basis(V, B, X, Y) if sketch.is_iterated else V), B
@@ -74,14 +74,18 @@ def at_any_scale(algorithm: Callable[..., Factors]) -> Callable[..., Factors]:
 def sample(A: Products, sketch: Sketch, shifted: bool = False) -> Array:
     """Return Y, m×ℓ, whose range is that of (A Aᴴ − αI)^power_iters A Ω.
 
-    α is zero unless `shifted`, and is then chosen afresh for each iteration.
+    α is zero unless `shifted`, and is then chosen afresh for each iteration. All but
+    the last may be at reduced precision.
     """
-    return _sample(A, sketch, shifted)[0]
+    may_relax = sketch.sampling.power_iters > 1
+    return _iterated(*first_product(A, sketch, may_relax), sketch, shifted)[0]
 
 
-def _sample(A: Products, sketch: Sketch, shifted: bool) -> tuple[Array, Array]:
-    """Y, and the block that the last iteration multiplied by A."""
-    (key, (ell, power_iters, kind, fresh), start, product), n = sketch, A.shape[1]
+def first_product(
+    A: Products, sketch: Sketch, may_relax: bool = False
+) -> tuple[Array, Relaxed]:
+    """A Ω, and the products for the early iterations on it."""
+    (key, (ell, _, kind, fresh), start, product), n = sketch, A.shape[1]
     start = None if start is None else start[:, : ell - fresh]
     if product is not None and ell <= product.shape[1] and ell < n:
         Y = A.amplify(product[:, :ell] * sketch_scale(n))
@@ -90,9 +94,20 @@ def _sample(A: Products, sketch: Sketch, shifted: bool) -> tuple[Array, Array]:
         Y = A.sketched(SparseSketch.draw(key, n, ell, A.dtype))
     else:
         omega = gaussian_sketch(key, n, ell, A.dtype, start)
+        if may_relax and start is None:
+            return relaxed_sketch(A, omega)
         Y = A.times_gaussian(omega) if start is None else A @ omega
+    return Y, Relaxed(A)
+
+
+def _iterated(
+    Y: Array, early: Relaxed, sketch: Sketch, shifted: bool
+) -> tuple[Array, Array]:
+    """Y after the iterations, and the block that the last one multiplied by A."""
+    ell, n, power_iters = Y.shape[1], early.A.shape[1], sketch.sampling.power_iters
 
     def iterate(i: Array, blocks: tuple) -> tuple:  # they travel transposed for speed
+        A = early.only_if(i < power_iters - 1)
         V, _ = orthonormalise(blocks[0].T, exact=False)
         found = Projection.of(V, A.project(V), i)
         return found.power_step(A, shifted)[0].T, found.rows
@@ -131,7 +146,7 @@ class Projection(NamedTuple):
         """B's, over their divisors."""
         return scale_by(self.B, 1 / self.divisors[:, None])
 
-    def power_step(self, A: Products, shifted: bool) -> tuple[Array, Array]:
+    def power_step(self, A: Products | Relaxed, shifted: bool) -> tuple[Array, Array]:
         """(A Aᴴ − αI) V, with each column scaled by its divisor; and α, in B's scale.
 
         Plain powers of A would round its small singular values away. One basis per
@@ -145,11 +160,11 @@ class Projection(NamedTuple):
         Y = A @ adjoint(self.rows)
         if not shifted:
             return Y, jnp.zeros_like(self.scale)
-        alpha = 0.375 * self._least_ritz_value()
+        alpha = 0.375 * self.least_ritz_value()
         inverse = 1 / self.divisors  # XLA would merge two divisions, and underflow
         return Y - scale_by(self.V, alpha * inverse / self.scale), alpha
 
-    def _least_ritz_value(self) -> Array:
+    def least_ritz_value(self) -> Array:
         """About σ_ℓ(B)², and at most twice any row's squared length.
 
         A row's distance from the span of the others is at least σ_ℓ. One damped step of
@@ -161,7 +176,7 @@ class Projection(NamedTuple):
         floored = jnp.maximum(squares, epsilon(B))
         overlaps = adjoint(forgiving_product("ab,bc->ac", B, adjoint(last)))
         overlaps = jnp.where(eye(len(B))[-3:], 0, overlaps)
-        step = plain_dot(scale_by(overlaps, 1 / floored[None]), B)
+        step = forgiving_product("ab,bc->ac", scale_by(overlaps, 1 / floored[None]), B)
         gain, cost = (jnp.sum((x * step.conj()).real, axis=1) for x in (last, step))
         damping = floored[-3:] / 100  # draws the length to 1 for orthogonal rows
         length = (gain + damping) / (cost + damping)

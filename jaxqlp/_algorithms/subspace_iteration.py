@@ -29,7 +29,8 @@ from jaxqlp._algorithms.iteration_rule import (
     iteration_rule,
     unstacked,
 )
-from jaxqlp._algorithms.range_finder import Projection
+from jaxqlp._algorithms.range_finder import Projection, Sketch, first_product
+from jaxqlp._algorithms.relaxed import Relaxed
 from jaxqlp._base.backend import reduce_each
 from jaxqlp._base.control_flow import anywhere, cond_if_any
 from jaxqlp._base.derivative_rules import attach
@@ -40,6 +41,7 @@ from jaxqlp._operands.sketches import sketch_scale
 
 _TOLERANCE = 0.02
 _EDGE = 3  # columns that measure τ and ρ; one alone is too noisy
+_WIDE_GAP = 4  # σₖ / σ_ℓ
 _ROUNDING = 32  # in eps ‖A‖_F; a single iteration can leave this much
 
 
@@ -91,9 +93,12 @@ def _is_steep(kth: Array, last: Array, top: Array) -> Array:
     return is_small & (last < eps * top)
 
 
-def converged_basis(A: Products, Y: Array, k: int, fewest: int) -> tuple[Array, Array]:
-    """An orthonormal V and VᴴA, after `fewest` to four iterations on Y = A Ω."""
-    end = _iterate(*lax.stop_gradient((A, Y)), k, fewest)
+def converged_basis(
+    A: Products, omega: Sketch, k: int, fewest: int
+) -> tuple[Array, Array]:
+    """An orthonormal V and VᴴA, after `fewest` to four iterations on A Ω."""
+    Y, early = first_product(A, omega, may_relax=True)
+    end = _iterate(*lax.stop_gradient((early, Y)), k, fewest)
     inputs, outputs = (
         (A.for_rule(), Y, end.iterations),
         (end.last, unstacked(end.stack)),
@@ -112,18 +117,22 @@ class _State(NamedTuple):
     stack: Iterate  # all of them; only a derivative reads it
 
 
-def _iterate(A: Products, Y: Array, k: int, fewest: int) -> _State:
-    (m, ell), n = Y.shape, A.shape[1]
+def _iterate(early: Relaxed, Y: Array, k: int, fewest: int) -> _State:
+    (m, ell), n = Y.shape, early.A.shape[1]
 
     def step(state: _State) -> _State:
         i = state.i
         V, R = orthonormalise(state.Yt.T, exact=i >= fewest)
-        last = Iterate(V.T, R, A.project(V))
+        last = Iterate(V.T, R, early.only_if(i == 0).project(V))
         found = last.projection(i)
         estimate, is_far = state.estimate.after(R, found, i, k)
         goes_on = state.goes_on & ((i < fewest) | (is_far & (i < MAX_ITERS)))
 
         def power_step(_: tuple) -> tuple:
+            # Past a wide gap, rounding would be most of the error in the spare columns,
+            # which a derivative divides by their values.
+            least = _WIDE_GAP**2 * found.least_ritz_value()
+            A = early.only_if(least > found.norms[k - 1] ** 2)
             Y, alpha = found.power_step(A, shifted=True)
             divisors = found.divisors[-_EDGE:] / found.scale
             root = jnp.sqrt(alpha) / found.scale

@@ -27,6 +27,11 @@ def is_serial_svd(M: Array) -> bool:
     return len(M) <= (48 if M.dtype.kind == "c" else 90)
 
 
+def is_fused_svd(side: int) -> bool:
+    """Whether a GPU takes a square matrix's SVD in one kernel, and a batch's too."""
+    return side <= 32
+
+
 def purification_is_cheaper(M: Array) -> bool:
     """Whether M's SVD is not serial, and is too short to repay the spinning."""
     return not is_serial_svd(M) and len(M) <= 320
@@ -55,6 +60,14 @@ def width_is_cheaper(k: int, shape: tuple[int, ...]) -> bool:
     the square of the width, and in a small matrix they are most of the time.
     """
     return k <= 40 and not is_small(shape)
+
+
+def is_bound_by_arithmetic(shape: tuple[int, ...], ell: int) -> bool:
+    """Whether an accelerator's product with ℓ columns gains from reduced precision.
+
+    A thinner one takes as long as reading A, and a smaller as long as a few launches.
+    """
+    return ell >= 32 and math.prod(shape) * ell >= 2**31
 
 
 def is_long(m: int, n: int) -> bool:

@@ -62,6 +62,7 @@ def cholesky_qr(
     project_out: Projection | None = None,
     needed: Array | None = None,
     is_close: bool = False,
+    passes: int | None = None,
 ) -> tuple[Array, Array]:
     """Factor an m×ℓ matrix, m ≥ ℓ, of any rank and scale as Q R.
 
@@ -71,17 +72,18 @@ def cholesky_qr(
         project_out: `without_range` of an earlier basis, to make Q orthogonal to it.
         needed: only this many leading columns count, and the rest of Q is zero.
         is_close: a hint that X is nearly orthonormal, so that one pass usually does.
+        passes: take this many, enough or not, so that no test waits for the host.
     """
     scales, ell = inverse_power(largest(adjoint(X), axis=1)), X.shape[1]
     counts = jnp.ones(ell, bool) if needed is None else indices(ell) < needed
     rows = scale_by(adjoint(X), jnp.where(counts, scales, 0)[:, None])
     shift = jnp.full_like(scales, 2 * epsilon(X), shape=())
-    passes = jnp.zeros_like(X, jnp.int32, ())
-    rows, R, *_ = repeat(
-        partial(_one_pass, counts=counts, exact=exact, project_out=project_out),
-        _State(rows, identity_like(X.T), shift, passes),
-        min_steps=1 if exact is False or is_close else 2,
-    )
+    start = _State(rows, identity_like(X.T), shift, jnp.zeros_like(X, jnp.int32, ()))
+    step = partial(_one_pass, counts=counts, exact=exact, project_out=project_out)
+    if passes is None:
+        rows, R, *_ = repeat(step, start, 1 if exact is False or is_close else 2)
+    else:
+        rows, R, *_ = lax.fori_loop(0, passes, lambda _, state: step(state), start)
     R = jnp.where(eye(ell), R.real.astype(R.dtype), R)
     return adjoint(rows), scale_by(R, 1 / scales[None])
 

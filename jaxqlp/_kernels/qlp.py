@@ -6,7 +6,8 @@ from jax import Array, lax
 from jaxqlp._base.backend import for_platform, largest
 from jaxqlp._base.contraction import matmul
 from jaxqlp._base.numerics import adjoint, diagonal, indices, noise_level, scale_by
-from jaxqlp._base.thresholds import purification_is_cheaper
+from jaxqlp._base.thresholds import is_fused_svd, purification_is_cheaper
+from jaxqlp._base.trials import is_tried
 from jaxqlp._base.widening import wide
 from jaxqlp._kernels.purification import leading_part
 from jaxqlp._kernels.qr import Factors, Measure, orthonormalise, pivoted_qr
@@ -44,8 +45,13 @@ def first_qr(B: Array, k: int | None, in_units: bool) -> tuple[Array, Array, Mea
     return Q, R, of_rows
 
 
-def leading_qlp(M: Array, k: int, shares: Array | None = None) -> Factors:
-    """The best rank-k part of a graded triangle. Its factors depend on the platform."""
+def leading_qlp(
+    M: Array, k: int, shares: Array | None = None, is_iterated: bool = False
+) -> Factors:
+    """The best rank-k part of a graded triangle. Its factors depend on the platform.
+
+    If M `is_iterated`, a power iteration has left its rows far from parallel.
+    """
 
     def by_svd(M: Array) -> Factors:
         U, sigma, V, scale = cut_after(M, svd_no_grad(M), k, shares=shares)
@@ -60,9 +66,17 @@ def leading_qlp(M: Array, k: int, shares: Array | None = None) -> Factors:
         P, R = orthonormalise(matmul(adjoint(M), Q))
         return Q[:, :k], adjoint(R[:k, :k]), P[:, :k]
 
-    if not purification_is_cheaper(M):
+    def without_waiting(M: Array) -> Factors:
+        X, _ = leading_part(adjoint(M), k, estimate=M[k - 1, k - 1], waits=False)
+        Q, _, units = first_qr(adjoint(X), k, in_units=False)
+        return _second_qr(Q, matmul(adjoint(Q), M), units)
+
+    cpu = by_products if purification_is_cheaper(M) else by_svd
+    is_purified = is_tried("purification") and not is_fused_svd(len(M))
+    accelerator = without_waiting if is_purified and is_iterated else by_svd
+    if cpu is accelerator:
         return by_svd(M)
-    return for_platform(M, cpu=by_products, accelerator=by_svd)
+    return for_platform(M, cpu=cpu, accelerator=accelerator)
 
 
 def shares_between(Q: Array, svd: SVD, P: Array) -> Array:

@@ -28,14 +28,13 @@ from jaxqlp._base.numerics import (
     scale_by,
 )
 from jaxqlp._base.slabs import is_cpu
-from jaxqlp._base.thresholds import is_serial_svd
+from jaxqlp._base.thresholds import is_fused_svd, is_serial_svd
 from jaxqlp._kernels.cholesky_qr import cholesky_qr
 from jaxqlp._kernels.jacobi import polished_svd
 
 Triple = tuple[Array, Array, Array]
 Solver = Callable[[Array], Triple]
 
-_LARGEST_BATCHED_SVD = 32
 _LARGEST_JACOBI_SVD = 1024  # above this, a GPU's default is the fallback itself
 _TOLERATED_ERROR = 48  # in eps ‖M‖_F: half of what a factorisation may lose in all
 
@@ -63,7 +62,7 @@ def _for_accelerator(module: Any, shape: tuple) -> Solver:
     if "tpu" in module.platforms:  # its only solver is batched, and reports no failure
         return partial(_checked, _for_tpu, None)
     *batch, _, ell = shape
-    if ell > _LARGEST_BATCHED_SVD and any(size != 1 for size in batch):
+    if not is_fused_svd(ell) and any(size != 1 for size in batch):
         return partial(_checked, _by_eigh, _by_qr_iteration)
     fallback = _by_qr_iteration if ell <= _LARGEST_JACOBI_SVD else None
     return partial(_checked, _by_default, fallback)

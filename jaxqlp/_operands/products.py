@@ -49,6 +49,11 @@ class Products:
         self.precision, self.shape, self.dtype = static
         return self
 
+    def at(self, precision: lax.Precision) -> "Products":
+        """The same products at another precision."""
+        children, (_, *static) = self.tree_flatten()
+        return self.tree_unflatten((precision, *static), children)
+
     def __matmul__(self, X: Array) -> Array:
         return self._product(type(self.operand)._times, X)
 

@@ -15,6 +15,7 @@ import jaxqlp
 from jaxqlp._base import contraction, summation
 from jaxqlp._base.contraction import contract
 from jaxqlp._base.labels import Labels, aligned
+from jaxqlp._base.trials import TRIALS, trying
 from tests.helpers import ALL, KEY, distance, eps, lowered_for, normal, widen
 
 
@@ -25,7 +26,8 @@ def precisions(function, shape):
 
 def as_on_a_gpu(function, *arguments):
     """A CPU can run a GPU's program, if it holds no library call."""
-    unchecked = [export.DisabledSafetyCheck.platform()]
+    check = export.DisabledSafetyCheck
+    unchecked = [check.platform(), check.custom_call("LayoutConstraint")]
     exporter = export.export(
         jax.jit(function), platforms=["cuda"], disabled_checks=unchecked
     )
@@ -104,6 +106,63 @@ def test_equal_terms_lose_few_digits_on_a_gpu(spec, x, y, monkeypatch):
         monkeypatch.setattr(module, "in_one_piece", in_one_sequence)
     found = as_on_a_gpu(partial(contract, spec), x, y)
     assert abs(widen(found) / expected - 1).max() < 50 * eps(x)
+
+
+@pytest.fixture
+def untuned(monkeypatch):
+    """On in an export too, which is how a CPU runs a GPU's program."""
+
+    def avoids_tuning(_, dtype, sides):
+        return dtype.kind == "f" and min(sides) > 1
+
+    monkeypatch.setattr(contraction, "_avoids_tuning", avoids_tuning)
+    with trying(["untuned"]):
+        yield
+
+
+@pytest.mark.usefixtures("untuned")
+@pytest.mark.parametrize(
+    ("spec", "x", "y"),
+    [
+        ("ab,bc->ac", (165, 165), (165, 2001)),
+        ("ab,cb->ca", (21, 2557), (130, 2557)),
+        ("sba,csb->sca", (3, 201, 300), (400, 3, 201)),
+        ("abs,bsc->ac", (40, 301, 3), (301, 3, 700)),
+        ("jm,mn->jn", (20, 3001), (3001, 2999)),
+    ],
+)
+def test_products_that_need_no_tuning(spec, x, y):
+    test_an_accelerators_products(spec, x, y, narrow=False)
+
+
+@pytest.mark.usefixtures("untuned")
+@pytest.mark.parametrize("m", [2560, 2557])
+def test_they_lose_as_few_digits(m, monkeypatch):
+    test_equal_terms_lose_few_digits_on_a_gpu(
+        "ab,cb->ac", (21, m), (130, m), monkeypatch
+    )
+
+
+@pytest.mark.parametrize("name", ["lowrank", "rqlp", "pca"])
+def test_only_the_products_with_a_are_left_to_tune(name):
+    """XLA tunes no complex product, and none with a vector."""
+    with trying(["untuned", "relaxed", "purification"]):
+        text = lowered_for("cuda", lambda A: CALLS[name](A, 128), (8192, 8190))
+    types = re.findall(r"dot_general.*: \(tensor<(\S+)xf32>, tensor<(\S+)xf32>", text)
+    sides = [[np.int64(z.split("x")) for z in pair] for pair in types]
+    real = [pair for pair in sides if all(np.sum(z > 1) > 1 for z in pair)]
+    assert real and all(max(map(np.prod, pair)) >= 8192 * 8190 for pair in real)
+
+
+def test_an_export_with_every_design_on_holds_no_kernel():
+    (batch,) = export.symbolic_shape("b")
+    A = jax.ShapeDtypeStruct((batch, 4096, 4096), np.float32)
+    for platforms in ["cuda"], ["tpu"], ["cpu", "cuda", "rocm"]:
+        with trying(TRIALS):
+            function = jax.jit(lambda A: jaxqlp.lowrank(KEY, A, 128))
+            exported = export.export(function, platforms=platforms)(A)
+        assert "mosaic" not in exported.mlir_module()
+        assert exported.out_avals[0].shape == (batch, 4096, 128)
 
 
 def test_a_gpu_splits_even_a_random_sum():

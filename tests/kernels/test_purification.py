@@ -30,6 +30,13 @@ def test_it_is_a_best_approximation_of_rank_k(dtype):
                 assert np.linalg.norm(M - part) <= np.linalg.norm(values[K:]) + rounding
 
 
+@pytest.mark.x64
+def test_a_large_exact_tie_is_broken_in_double_precision():
+    M = np.diag(np.where(np.arange(166) <= 128, 1, 0.5))
+    part, _ = optimised_jit(lambda M: leading_part(M, 128, M[0, 0]))(M)
+    assert np.linalg.norm(np.linalg.svdvals(part)[128:]) <= 30 * eps(M) * 166**0.5
+
+
 @pytest.mark.quick
 def test_it_ignores_the_scale():
     cut = optimised_jit(lambda M, estimate: leading_part(M, K, estimate)[0])
