@@ -5,9 +5,12 @@ counted by its usual and by its dearest arm. A loop of unknown length counts one
 turn, or as many as `adaptive_rqlp` adds blocks or `lowrank` finds bases. Beside that
 stand the turns that such loops really take, when the accelerators' code factors a
 photograph on the CPU, or a batch of its patches.
+
+A second table compiles the designs that are still on trial, the Hopper kernels too.
 """
 
 import argparse
+import itertools
 import os
 import re
 from collections import Counter
@@ -27,7 +30,10 @@ from skimage import color, data
 import jaxqlp
 from benchmarks.gpu_plans import OPERATIONS, READS, dearest, plan, usual
 from benchmarks.report import mb, row, table
+from jaxqlp._base.trials import TRIALS, trying
+from jaxqlp._kernels import purification
 
+_PURIFYING = "turns of purification"
 _LOOPS = {
     "<locals>.grow": "blocks",
     "_iterate.<locals>.step": "bases",
@@ -94,6 +100,24 @@ CASES = {
     ),
 }
 
+_LARGE = (8192, 8192)
+TRIAL_CASES = {
+    "`rqlp` of 8192², k = 128": Case(_at(jaxqlp.rqlp, 128), _LARGE),
+    "`lowrank` of 8192², k = 128": Case(_at(jaxqlp.lowrank, 128), _LARGE),
+    "the gradient of that": Case(_gradient, _LARGE),
+    "`lowrank` of 8192² in bfloat16": Case(
+        _at(jaxqlp.lowrank, 128), _LARGE, jnp.bfloat16
+    ),
+    "`lowrank` of 6144×6001, k = 512": Case(_at(jaxqlp.lowrank, 512), (6144, 6001)),
+    "`pca` of 8192², k = 50": Case(_at(jaxqlp.pca, 50), _LARGE),
+    "`rqlp` of 256×100×128, k = 32": Case(_at(jaxqlp.rqlp, 32), _BATCH),
+}
+PATHS = {
+    "default": (),
+    "plain trials": [name for name in TRIALS if not name.startswith("hopper")],
+    "all trials": TRIALS,
+}
+
 
 def _photograph(case: Case) -> np.ndarray:
     whole = color.rgb2gray(data.retina()).astype(case.dtype)
@@ -120,12 +144,21 @@ def _open_turns(call: Callable, A: np.ndarray) -> Counter:
 
         return plain_loop(test, body if is_householder else counted, state)
 
-    def on_accelerator(*arguments: Any, cpu: Callable, default: Callable) -> Any:
+    def on_accelerator(*arguments: Any, default: Callable, **_: Callable) -> Any:
         return default(*arguments)
 
+    def counted_turns(*arguments: Any, plain: Any = purification._in_turns) -> Any:
+        state = plain(*arguments)
+        turns = -(-state.steps // purification._STEPS_TO_A_TURN)
+        jax.debug.callback(lambda n: seen.update({_PURIFYING: int(n)}), turns)
+        return state
+
     jax.clear_caches()
-    with mock.patch.multiple(
-        lax, while_loop=counted_loop, platform_dependent=on_accelerator
+    with (
+        mock.patch.multiple(
+            lax, while_loop=counted_loop, platform_dependent=on_accelerator
+        ),
+        mock.patch.object(purification, "_in_turns", counted_turns),
     ):
         jax.block_until_ready(jax.jit(call)(jax.random.key(0), A))
         jax.effects_barrier()
@@ -133,34 +166,44 @@ def _open_turns(call: Callable, A: np.ndarray) -> Counter:
     return seen
 
 
+def _counts(case: Case) -> list:
+    """The cells of a row, after its name."""
+    found, turns = plan(*case[:3]), _open_turns(case.call, _photograph(case))
+    steps = found.steps.working_for(turns[_PURIFYING])
+    unknown = turns["blocks"] or turns["bases"] or 1, case.steps
+    cost, most = steps.cost(usual, unknown), found.steps.cost(dearest, unknown)
+    operations, reads = cost.pop(OPERATIONS), cost.pop(READS, 0)
+    return [
+        f"{operations:,}",
+        ", ".join(f"{n} {routine}" for routine, n in cost.items()) or "none",
+        reads,
+        f"{most[OPERATIONS]:,} and {most[READS]}",
+        found.tuned,
+        found.kernels,
+        mb(found.scratch),
+        ", ".join(f"{label}: {n}" for label, n in turns.items()) or "none",
+    ]
+
+
 def main() -> None:
-    """Print the table."""
+    """Print the tables."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", default="", help="a regular expression for the rows")
     only = parser.parse_args().only
-    table(
-        "Compiled for an H100, by default at 4096² in float32; nothing ran on one",
-        *("call", "operations", "of which cuSOLVER's", "host reads"),
-        *("with every rare branch", "scratch, MB"),
+    columns = (
+        *("operations", "of which cuSOLVER's", "host reads", "with every rare branch"),
+        *("products to tune", "Pallas kernels", "scratch, MB"),
         "turns of open loops on a photograph",
     )
+    table("Compiled for an H100, by default at 4096² in float32", "call", *columns)
     for name, case in CASES.items():
-        if not re.search(only, name):
-            continue
-        steps, scratch = plan(case.call, case.shape, case.dtype)
-        turns = _open_turns(case.call, _photograph(case))
-        count = turns["blocks"] or turns["bases"] or 1
-        cost, most = (steps.cost(arm, (count, case.steps)) for arm in (usual, dearest))
-        operations, reads = cost.pop(OPERATIONS), cost.pop(READS, 0)
-        row(
-            name,
-            f"{operations:,}",
-            ", ".join(f"{n} {routine}" for routine, n in cost.items()) or "none",
-            reads,
-            f"{most[OPERATIONS]:,} and {most[READS]}",
-            mb(scratch),
-            ", ".join(f"{label}: {n}" for label, n in turns.items()) or "none",
-        )
+        if re.search(only, name):
+            row(name, *_counts(case))
+    table("With the designs on trial", "call", "path", *columns)
+    for (name, case), path in itertools.product(TRIAL_CASES.items(), PATHS):
+        if re.search(only, f"{name}, {path}"):
+            with trying(PATHS[path]):
+                row(name, path, *_counts(case))
 
 
 if __name__ == "__main__":

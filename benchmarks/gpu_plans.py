@@ -27,6 +27,21 @@ class Step(NamedTuple):
     turns: int | None = None
     routine: str | None = None  # of cuSOLVER
     launches: int = 1
+    is_purification: bool = False
+
+    def working_for(self, busy: int) -> "Step":
+        """The same plan, with purification idle after so many turns."""
+        parts = [part.working_for(busy) for part in self.parts]
+        if not self.is_purification:
+            return self._replace(parts=parts)
+        idle = self._replace(turns=self.turns - busy)._with_cheapest_arms()
+        return Step("Sequential", [self._replace(turns=busy), idle])
+
+    def _with_cheapest_arms(self) -> "Step":
+        parts = [part._with_cheapest_arms() for part in self.parts]
+        if self.kind == "Conditional":
+            parts = [min(parts, key=lambda arm: _size(arm.cost(dearest, (1,))))]
+        return self._replace(parts=parts)
 
     def cost(self, choose: Callable, unknown: tuple, in_graph: bool = False) -> Counter:
         """Operations, waits for the host, and the calls of each cuSOLVER routine.
@@ -85,8 +100,17 @@ def _h100() -> Any:
     return topologies.get_topology_desc(**options).devices[0]
 
 
-def plan(call: Callable, shape: tuple[int, ...], dtype: Any) -> tuple[Step, int]:
-    """The steps of `call(key, A)`, and the bytes of its scratch memory."""
+class Plan(NamedTuple):
+    """What XLA makes of a call."""
+
+    steps: Step
+    scratch: int  # bytes
+    tuned: int  # distinct products, for each of which it times dozens of kernels
+    kernels: int  # written in Pallas
+
+
+def plan(call: Callable, shape: tuple[int, ...], dtype: Any) -> Plan:
+    """The plan for `call(key, A)`, with XLA's defaults as in a user's `jit`."""
     on_device = jax.sharding.make_single_device_sharding(_h100())
     key = jax.ShapeDtypeStruct((), jax.random.key(0).dtype, sharding=on_device)
     A = jax.ShapeDtypeStruct(shape, dtype, sharding=on_device)
@@ -95,7 +119,8 @@ def plan(call: Callable, shape: tuple[int, ...], dtype: Any) -> tuple[Step, int]
         compiled = jax.jit(call).lower(key, A).compile(options)
         listing = max(Path(folder).glob("*thunk_sequence*")).read_text()
         notes = max(Path(folder).glob("*thunk_metadata*")).read_text()
-    by_name = dict(re.findall(r"%(\S+) = (.*)", compiled.as_text()))
+    program = compiled.as_text()
+    by_name = dict(re.findall(r"%(\S+) = (.*)", program))
     named = re.findall(r'profile_annotation: "(.*?)"\s+thunk_id: (\d+)', notes)
     instructions = {int(number): by_name.get(name, "") for name, number in named}
 
@@ -109,12 +134,24 @@ def plan(call: Callable, shape: tuple[int, ...], dtype: Any) -> tuple[Step, int]
             step = _step(kind, instructions.get(int(number or -1), ""))
             open_steps[-1][1].parts.append(step)
             open_steps.append((depth, step))
-    return open_steps[0][1], compiled.memory_analysis().temp_size_in_bytes
+    scratch = compiled.memory_analysis().temp_size_in_bytes
+    kernels = program.count('custom_call_target="mosaic_gpu')
+    return Plan(open_steps[0][1], scratch, len(_tuned_products(program)), kernels)
+
+
+def _tuned_products(program: str) -> set[str]:
+    """The fusions that hold a product, without names. Equal ones share a search."""
+    fusions = re.findall(r'calls=%([\w.-]+).*"kind":"__triton\w*gemm', program)
+    bodies = dict(re.findall(r"^%(\S+) \(.*?\{\n(.*?)^\}", program, re.M | re.S))
+    return {
+        re.sub(r"%[\w.-]+|, metadata=\{.*?\}", "", bodies[name]) for name in fusions
+    }
 
 
 def _step(kind: str, instruction: str) -> Step:
     if turns := re.search(r'known_trip_count":\{"n":"(\d+)', instruction):
-        return Step(kind, [], turns=int(turns[1]))
+        is_purification = '/turns_of_purification/while"' in instruction
+        return Step(kind, [], turns=int(turns[1]), is_purification=is_purification)
     if call := re.search(r'\[([\d,]+)\].*target="cusolver_(\w+)_ffi"', instruction):
         *batch, m, n = map(int, call[1].split(","))
         is_looped = max(m, n) > _BATCHED_UP_TO.get(call[2], math.inf)

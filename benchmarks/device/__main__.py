@@ -18,13 +18,15 @@ from typing import Any, TextIO
 STARTED = time.monotonic()
 # PyTorch shares the device, so JAX may not claim all of its memory.
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
-# As the manual advises. With XLA's default, `lowrank` compiles for half a minute.
+# As the manual advises. With XLA's default, `lowrank` compiles for half a minute, which
+# `--trials` times in a table of its own.
 os.environ.setdefault("XLA_FLAGS", "--xla_gpu_enable_triton_gemm=false")
 
 import jax  # noqa: E402
 import jaxlib  # noqa: E402
 
-from benchmarks.device import checks, races  # noqa: E402
+from benchmarks.device import checks, first_calls, races  # noqa: E402
+from benchmarks.device.paths import paths_from  # noqa: E402
 
 _LONGEST_RACE = 40  # seconds; none starts with less than this left
 
@@ -53,6 +55,13 @@ def _options() -> argparse.Namespace:
     add("--minutes", type=float, default=7.75, help="the time limit")
     add("--only", default="", type=re.compile, help="a regular expression for the rows")
     add("--no-torch", action="store_true", help="skip the peers that need PyTorch")
+    add(
+        "--trials",
+        nargs="+",
+        default=[],
+        type=paths_from,
+        help='also check and race designs that are off: "all", "each", or "a+b"',
+    )
     return parser.parse_args()
 
 
@@ -102,6 +111,7 @@ def _cut_off() -> None:
 def main() -> None:
     """Exit with a failure if a check or a call of jaxqlp fails, or none can be made."""
     options = _options()
+    trials = [path for paths in options.trials for path in paths]
     device = _device(options.cpu)
     torch = None if options.no_torch else _torch(device)
     deadline = STARTED + 60 * options.minutes
@@ -115,9 +125,11 @@ def main() -> None:
     ):
         print(_heading(device, torch))
         watchdog.start()
-        failures = checks.run(options.only, options.cpu)
+        failures = checks.run(options.only, options.cpu, trials)
         last_start = deadline - _LONGEST_RACE
-        failures += races.run(options.only, options.cpu, torch, last_start)
+        failures += races.run(options.only, options.cpu, torch, last_start, trials)
+        if trials:
+            failures += first_calls.run(options.only, options.cpu, last_start, trials)
         watchdog.cancel()
         seconds = time.monotonic() - STARTED
         print(f"\nFinished in {seconds:.0f} s, with {failures} failures.")

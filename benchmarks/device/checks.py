@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from functools import partial
 from typing import Any, NamedTuple
@@ -10,10 +10,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 from jax.experimental.sparse import BCOO
 from scipy.spatial.distance import cdist
 
 import jaxqlp
+from benchmarks.device.paths import DEFAULT, Path
 from benchmarks.report import fault, row, table
 
 Shape = tuple[int, int]
@@ -27,16 +29,17 @@ class Finding(NamedTuple):
     allowed: float = 100
 
 
-def run(only: re.Pattern, is_small: bool) -> int:
-    """Print a row for each finding, and count those that fail."""
+def run(only: re.Pattern, is_small: bool, trials: Sequence[Path] = ()) -> int:
+    """Print a row for each finding on each path, and count those that fail."""
     table("Guarantees", "check", "quantity", "found", "allowed", "verdict")
     failures = 0
     # Nearly all the time is compiling, which threads can share.
     with ThreadPoolExecutor(min(max((os.cpu_count() or 1) // 2, 2), 8)) as pool:
         names = {
-            pool.submit(list, findings): name
+            pool.submit(path.call, list, findings): path.label(name)
+            for path in (*trials, DEFAULT)
             for name, findings in _checks(is_small)
-            if only.search(name)
+            if only.search(path.label(name))
         }
         for done in as_completed(names):
             if error := done.exception():
@@ -77,6 +80,10 @@ def _checks(is_small: bool) -> Iterator[tuple[str, Iterator[Finding]]]:
     large = (170, 130) if is_small else (6144, 6001)
     for name, k in (("lowrank", many), ("rqlp", many), ("rqlp", ranks[2])):
         yield f"`{name}` of {large[0]:,} rows, k = {k}", _reproduces(name, large, k)
+    # Only so large a matrix has its early products at reduced precision.
+    for name in ("lowrank", "pca"):
+        yield f"`{name}` beside an offset", _offsets(name, large, many)
+    yield "pivots", _pivots()
     yield "`pivoted_cholesky`", _kernel(300 if is_small else 4000, many)
     for name in ("lowrank", "cpqr"):
         yield f"`{name}` of {tall[0]:,} rows", _reproduces(name, tall, 40)
@@ -153,6 +160,36 @@ def _lowrank(shape: Shape, k: int) -> Iterator[Finding]:
     yield Finding("error above the SVD's, %", 100 * excess, 2)
     changed = [np.sum(np.asarray(x) != y) for x, y in zip(f, again, strict=True)]
     yield Finding("entries that differ in a second call", changed, 0)
+
+
+def _offsets(name: str, shape: Shape, k: int) -> Iterator[Finding]:
+    """A growing first singular value takes the best error down past every rounding."""
+    values, excesses = 1 / np.arange(1, 2 * k + 40), []
+    U, V = (np.linalg.qr(X - X.mean(0))[0] for X in _bases(shape, len(values)))
+    for values[0] in 3.0 ** np.arange(8):
+        A = np.float32(U * values @ V.T)
+        f = _factor(name, A, k)
+        left, right = (
+            f.factors("left") if name == "lowrank" else (f.scores, f.components)
+        )
+        error = np.linalg.norm(A - _wide(left) @ _wide(right))
+        excesses.append(100 * (error / np.linalg.norm(values[k:]) - 1))
+    yield Finding("error above the SVD's, %", excesses, 2)
+
+
+def _pivots() -> Iterator[Finding]:
+    """Of matrices that fit a GPU's shared memory. A race would part equal members."""
+    for shape in (133, 133), (21, 1000), (100, 128):
+        A = np.float32(_normal(*shape) * 0.95 ** np.arange(shape[0])[:, None])
+        _, R, order = scipy.linalg.qr(_wide(A), mode="economic", pivoting=True)
+        f = jax.device_get(jaxqlp.cpqr(np.stack([A] * 300)))
+        wrong = np.sum(f.perm[:, : len(R)] != order[: len(R)], axis=1)
+        yield Finding(f"{shape}: pivots unlike LAPACK's", wrong, 0)
+        yield Finding(f"{shape}: entries unlike the first's", np.sum(f.R[0] != f.R), 0)
+        stopped = jaxqlp.cpqr(A, rtol=0.7)
+        steps = np.count_nonzero(np.diagonal(stopped.R))
+        expected = np.sum(abs(R.diagonal()) > 0.7 * abs(R[0, 0]))
+        yield Finding(f"{shape}: steps beyond `rtol`'s", abs(steps - expected), 0)
 
 
 def _batch(k: int) -> Iterator[Finding]:

@@ -37,10 +37,12 @@ def _timed(call: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - start, result
 
 
-def in_jax(function: Callable, A: Array, factors: Callable = tuple) -> Started:
-    """`function(key, A)` under `jit`. The memory is what XLA plans."""
-    key = jax.random.key(0)
-    compiling, program = _timed(lambda: jax.jit(function).lower(key, A).compile())
+def in_jax(
+    function: Callable, A: Array, factors: Callable = tuple, **options: Any
+) -> Started:
+    """`function(key, A)` under `jit`, with XLA's options. The memory is its plan's."""
+    key, jitted = jax.random.key(0), jax.jit(function, compiler_options=options)
+    compiling, program = _timed(lambda: jitted.lower(key, A).compile())
 
     def call() -> Any:
         return jax.block_until_ready(program(key, A))

@@ -2,7 +2,7 @@
 
 import re
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,6 +13,7 @@ from jax import Array
 import jaxqlp
 from benchmarks.device import contenders
 from benchmarks.device.contenders import Started
+from benchmarks.device.paths import Path
 from benchmarks.report import fault, mb, row, table
 from jaxqlp._algorithms.lowrank import _oversampling
 from jaxqlp._algorithms.solvers.rounds import sizes_for
@@ -38,6 +39,15 @@ class Race(NamedTuple):
     def is_solver(self) -> bool:
         """Whether it is judged by its residuals, and not by its product."""
         return self.name in ("eigsh", "svds")
+
+    def matrix(self) -> Array:
+        """Its input, on the device."""
+        return _matrix(self.shape, self.name == "eigsh").block_until_ready()
+
+    def call(self, key: Array, A: Array) -> Any:
+        """jaxqlp's result."""
+        keys = () if self.name == "cpqr" else (key,)
+        return getattr(jaxqlp, self.name)(*keys, A, self.k)
 
     def smaller(self) -> "Race":
         """Its rehearsal on a CPU."""
@@ -72,7 +82,13 @@ RACES = (
 )
 
 
-def run(only: re.Pattern, on_cpu: bool, torch: Any, last_start: float) -> int:
+def run(
+    only: re.Pattern,
+    on_cpu: bool,
+    torch: Any,
+    last_start: float,
+    trials: Sequence[Path],
+) -> int:
     """Print a row for each contender, and count the calls of jaxqlp that fail."""
     table(
         "Races. A peer iterates until it is as accurate; above 1, it is the slower",
@@ -87,7 +103,7 @@ def run(only: re.Pattern, on_cpu: bool, torch: Any, last_start: float) -> int:
             _note(race, "all", "skipped: out of time")
             continue
         try:
-            _race(race, torch, seconds)
+            failures += _race(race, torch, seconds, trials)
         except Exception as error:  # one lost row must not cost the others
             _note(race, "jaxqlp", f"**FAILS**: {fault(error)}")
             failures += 1
@@ -98,8 +114,9 @@ def _note(race: Race, name: str, text: str) -> None:
     row(race.label, name, text, *[""] * 5)
 
 
-def _race(race: Race, torch: Any, seconds: float) -> None:
-    A = _matrix(race.shape, is_symmetric=race.name == "eigsh").block_until_ready()
+def _race(race: Race, torch: Any, seconds: float, trials: Sequence[Path]) -> int:
+    """Count the paths on trial that fail."""
+    A = race.matrix()
 
     def error_of(started: Started) -> float:
         return float((_residual if race.is_solver else _error)(A, *started.factors))
@@ -113,12 +130,22 @@ def _race(race: Race, torch: Any, seconds: float) -> None:
         )
         return warm
 
-    ours = contenders.in_jax(partial(_ours, race), A, _factors)
+    start_ours = partial(contenders.in_jax, race.call, A, _factors)
+    ours = start_ours()
     if not (error := error_of(ours)) < (2 * _RTOL if race.is_solver else 1):
         raise ArithmeticError(f"its error is {error:.2g}")
     own = report("jaxqlp", ours)
 
-    aim = _RTOL if race.is_solver else 1.01 * error
+    aim, failures = _RTOL if race.is_solver else 1.01 * error, 0
+    for path in trials:
+        try:
+            report(path.label("jaxqlp"), tried := path.call(start_ours), own)
+            if not error_of(tried) <= (2 * aim if race.is_solver else aim):
+                raise ArithmeticError("it is less accurate")
+        except Exception as failure:
+            _note(race, path.label("jaxqlp"), f"**FAILS**: {fault(failure)}")
+            failures += 1
+
     # Without iterations a peer does what `rqlp` does, and differs only by luck.
     counts = [0] if race.name == "rqlp" else list(_ITERATIONS)
 
@@ -137,6 +164,7 @@ def _race(race: Race, torch: Any, seconds: float) -> None:
             report(name + setting, started, own)
         except Exception as error:
             _note(race, name, f"skipped: {fault(error)}")
+    return failures
 
 
 def _peers(race: Race, A: Array, torch: Any, matched: Callable) -> Iterator[tuple]:
@@ -174,11 +202,6 @@ def _fewest_products(race: Race, ell: int) -> tuple[int, int]:
     if race.name == "lowrank":
         return ell, 6 if is_small(race.shape[-2:]) else 4
     return (ell, 2) if race.name == "rqlp" else (1, race.k)
-
-
-def _ours(race: Race, key: Array, A: Array) -> Any:
-    keys = () if race.name == "cpqr" else (key,)
-    return getattr(jaxqlp, race.name)(*keys, A, race.k)
 
 
 @jax.jit

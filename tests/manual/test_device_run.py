@@ -45,6 +45,23 @@ def test_every_row_runs_at_small_sizes(device_run):
     assert {reason for _, reason in skipped} == {"needs PyTorch"}
 
 
+def test_designs_on_trial_are_checked_and_raced_beside_the_default(device_run):
+    only = r"--only='`rqlp`, (k = 4\b|160×160)'"
+    done, report = device_run(
+        "--cpu", "--no-torch", only, "--trials all relaxed+untuned"
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    for path in ("", ", with all trials", ", with relaxed+untuned"):
+        assert f"| `rqlp`, k = 4{path} | orthogonality" in report
+        assert f"| jaxqlp{path} |" in report
+        assert f"| first `rqlp`, 160×160, k = 8{path} |" in report
+
+
+def test_an_unknown_design_is_refused(device_run):
+    done, report = device_run("--cpu", "--trials relaxed+absent")
+    assert done.returncode and "hopper-qr" in done.stderr and report is None
+
+
 def test_it_refuses_a_cpu_that_was_not_asked_for(device_run):
     done, report = device_run()
     assert done.returncode and "no accelerator" in done.stderr and report is None
