@@ -18,9 +18,7 @@ from tests.helpers import normal, quick
 
 if jax.__version_info__ < (0, 11, 2):
     pytest.skip("the kernel needs jax 0.11.2", allow_module_level=True)
-pytest.importorskip("absl", reason="Pallas's interpreter imports absl")
 
-from jax._src.pallas.mosaic_gpu.interpret import gpu_callbacks
 from jax.experimental.pallas import mosaic_gpu as plgpu
 
 from jaxqlp._base.hopper import product as kernel
@@ -42,17 +40,21 @@ def is_on_hopper():
 
 
 @cache
-def compiled(spec, precision):
-    checks = None if is_on_hopper() else plgpu.InterpretGPUParams(detect_races=True)
-    return jax.jit(
-        lambda x, y: kernel.product(x, y, Labels.of(spec), precision, checks)
-    )
+def compiled(spec, precision, interpret=None):
+    labels = Labels.of(spec)
+    return jax.jit(lambda x, y: kernel.product(x, y, labels, precision, interpret))
 
 
 def multiply(spec, x, y, precision=lax.Precision.HIGHEST):
-    result = np.asarray(compiled(spec, precision)(x, y))
-    assert is_on_hopper() or not gpu_callbacks.get_races().races_found
-    assert result.dtype == np.float32
+    if is_on_hopper():
+        return np.asarray(compiled(spec, precision)(x, y))
+    if jax.__version_info__ < (0, 12, 2):
+        pytest.skip("interpreting the kernel needs jax 0.12.2")
+    from jax._src.pallas.mosaic_gpu.interpret.gpu_callbacks import get_races
+
+    interpret = plgpu.InterpretGPUParams(detect_races=True)
+    result = np.asarray(compiled(spec, precision, interpret)(x, y))
+    assert not get_races().races_found
     return result
 
 
@@ -60,7 +62,7 @@ def error(result, spec, x, y):
     """The worst entry's, relative to it and to the norm of its terms."""
     x, y = x.astype(np.float64), y.astype(np.float64)
     exact = np.einsum(spec, x, y)
-    assert result.shape == exact.shape
+    assert (result.shape, result.dtype) == (exact.shape, np.float32)
     scale = np.abs(exact) + np.sqrt(np.einsum(spec, x**2, y**2))
     return np.max(np.abs(result - exact) / scale)
 
@@ -90,7 +92,7 @@ def of_sizes(spec, sizes):
         quick(PLAIN, ALIGNED),
         *ROUTES[1:],
         (PLAIN, (128, 128)),
-        (PLAIN, (129, 320)),  # rows that the copy engine could take, but too few
+        (PLAIN, (129, 320)),  # aligned rows, but no whole number of patches
         (PLAIN, (136, 608)),  # split sums, with steps beyond the last term
         (ADJOINT, (601, 257)),
     ],
@@ -100,9 +102,17 @@ def test_any_shape(spec, shape):
     assert_accurate(spec, *operands(spec, *factors(spec, shape)))
 
 
+@pytest.mark.parametrize("spec", [PLAIN, ADJOINT])
+@pytest.mark.parametrize("terms", [320, 321])
+def test_no_race_when_shared_memory_is_used_again(spec, terms):
+    """A wide block keeps the sum whole, and so longer than the pipeline."""
+    A, X = normal((128, terms)), normal((terms, 64), seed=1)
+    assert_accurate(spec, *operands(spec, A, X))
+
+
 @pytest.mark.parametrize("width", [8, 21, 133, 166, 300])
 def test_any_width(width):
-    assert_accurate(PLAIN, *factors(PLAIN, (330, 321), width))
+    assert_accurate(PLAIN, *factors(PLAIN, (130, 301), width))
 
 
 @on_every_route
