@@ -6,9 +6,13 @@ its squared norm, such a column has the mark −1 − j of its step. That leaves
 launches to a step: the pivot, the vectors that the passes need, a pass for the
 overlaps, a pass that reflects and measures, and the counter. A tie adds one, and so
 does the test of a tolerance.
+
+For that, a step's vectors are written as one array, and the columns are made
+contiguous. Both would move data between devices, so a sharded program does neither.
 """
 
 from functools import partial
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import jax
@@ -17,7 +21,7 @@ from jax import Array, lax
 
 from jaxqlp._base.backend import first_peak, opaque
 from jaxqlp._base.control_flow import anywhere
-from jaxqlp._base.deferred import deferred
+from jaxqlp._base.deferred import deferred, is_on_one_device
 from jaxqlp._base.numerics import abs2, indices, scale_by, take
 from jaxqlp._base.reflection import is_long_enough, nan_as_longest
 from jaxqlp._base.widening import wide
@@ -41,22 +45,10 @@ def _factor(
     context: Any, scaled: Scaled, rtol: Array | None, k: int, tie: float
 ) -> tuple[Array, Array]:
     M = scaled.up(scaled.A)
-    floor = None if rtol is None else rtol * (1 - tie) * jnp.max(_norms(M.T))
-    columns, marks = _loop(_as_rows(M, context.module_context), k, floor, tie)
-    return _unpacked(columns[:, : len(M)], marks, k, rtol)
-
-
-def _as_rows(M: Array, module: Any) -> Array:
-    """M's columns as rows, stored so that XLA fuses a sum along them with its terms.
-
-    They must fill a warp or divide one, and be contiguous. Only a flat array makes XLA
-    carry out a transposition, but flattening would gather a sharded one.
-    """
-    padding = 2 ** (len(M) - 1).bit_length() - len(M) if len(M) < _WARP else 0
-    columns = jnp.pad(M.T, [(0, 0), (0, padding)])
-    if getattr(module.axis_context, "num_devices", None) != 1:
-        return columns
-    return opaque(columns.ravel()).reshape(columns.shape)
+    # A tie may make the first pivot shorter than the longest column.
+    floor = None if rtol is None else rtol * (1 - tie) * jnp.sqrt(_squares(M.T).max())
+    columns, marks = _loop(M, k, floor, tie, is_on_one_device(context))
+    return _unpacked(columns, marks, k, rtol)
 
 
 class _State(NamedTuple):
@@ -65,43 +57,43 @@ class _State(NamedTuple):
     j: Array
     columns: Array  # as rows
     squares: Array  # of their norms from row j down, or their marks
-    vectors: Array  # the last step's, which end in its pivot's norm
+    last: Array  # ends in the last pivot's norm, which a launch would take to cut out
 
 
-def _loop(columns: Array, k: int, floor: Array | None, tie: float) -> tuple:
+class _Vectors(NamedTuple):
+    """All that a step's passes need. The first four have an entry for each row."""
+
+    v: Array
+    dual: Array  # τ v̄
+    is_done: Array
+    unit: Array  # eⱼ
+    marks: Array  # zero for a column that remains
+    norm: Array
+
+
+def _loop(M: Array, k: int, floor: Array | None, tie: float, is_whole: bool) -> tuple:
     """The columns and marks after k steps, or the first whose pivot is ≤ floor."""
 
     def unfinished(state: _State) -> Array:
         if floor is None:
             return state.j < k
         # A batch stops together, or its whole state would be copied at each step.
-        return (state.j < k) & anywhere(is_long_enough(state.vectors[-1].real, floor))
+        return (state.j < k) & anywhere(is_long_enough(state.last[-1].real, floor))
 
+    def householder_step(state: _State) -> _State:
+        vectors = _vectors(state, tie)
+        last, vectors = _joined(vectors) if is_whole else (vectors.norm, vectors)
+        return _State(state.j + 1, *_reflected(state.columns, vectors), last)
+
+    columns = _contiguous(M.T) if is_whole else M.T
     n, m = columns.shape
-    vectors = jnp.full_like(columns, jnp.inf, shape=(4 * m + n + 1,))
-    state = _State(jnp.int32(0), columns, jnp.sum(abs2(columns), axis=1), vectors)
-    _, columns, marks, _ = lax.while_loop(unfinished, partial(_step, tie=tie), state)
-    return columns, marks
+    last = jnp.full_like(M, jnp.inf, shape=(4 * m + n + 1 if is_whole else 1,))
+    state = _State(jnp.int32(0), columns, _squares(columns), last)
+    _, columns, marks, _ = lax.while_loop(unfinished, householder_step, state)
+    return columns[:, : len(M)], marks
 
 
-def _step(state: _State, tie: float) -> _State:
-    columns, vectors = state.columns, _vectors(state, tie)
-    m = columns.shape[1]
-    v, dual, is_done, unit, marks = jnp.split(
-        vectors[None, :-1], [m, 2 * m, 3 * m, 4 * m], axis=1
-    )
-    overlaps = opaque(jnp.sum(dual * columns, axis=1))
-    remains = is_done == marks.T  # both are zero
-    columns = jnp.where(remains, columns - overlaps[:, None] * v, columns)
-    terms = jnp.where(remains, abs2(columns), (marks.T * unit).real)
-    return _State(state.j + 1, columns, jnp.sum(terms, axis=1), vectors)
-
-
-def _vectors(state: _State, tie: float) -> Array:
-    """All that a step's passes need, in one array, since each would take a launch.
-
-    For each row: v, τ v̄, whether it is done, and eⱼ. For each column: its mark or 0.
-    """
+def _vectors(state: _State, tie: float) -> _Vectors:
     j, columns, squares, _ = state
     column, row = map(indices, columns.shape)
     pivot, square = first_peak(nan_as_longest(squares), tie)
@@ -110,7 +102,35 @@ def _vectors(state: _State, tie: float) -> Array:
     marks = jnp.where(squares < 0, squares, 0)
     marks = jnp.where(column == pivot, -1 - j.astype(marks.dtype), marks)
     parts = v, scale_by(v.conj(), tau), row <= j, row == j, marks, norm[None]
-    return opaque(jnp.concatenate([part.astype(v.dtype) for part in parts]))
+    return _Vectors(*(part.astype(v.dtype) for part in parts))
+
+
+def _reflected(columns: Array, vectors: _Vectors) -> tuple[Array, Array]:
+    """The two passes. Any work on a vector alone would be a launch of its own."""
+    v, dual, is_done, unit, marks, _ = (x[None] for x in vectors)
+    overlaps = opaque(jnp.sum(dual * columns, axis=1))
+    remains = is_done == marks.T  # both are zero
+    columns = jnp.where(remains, columns - overlaps[:, None] * v, columns)
+    terms = jnp.where(remains, abs2(columns), (marks.T * unit).real)
+    return columns, jnp.sum(terms, axis=1)
+
+
+def _joined(vectors: _Vectors) -> tuple[Array, _Vectors]:
+    """One array, which takes one launch to write, and the vectors as parts of it."""
+    whole = opaque(jnp.concatenate(vectors))
+    ends = list(accumulate(map(len, vectors[:-1])))
+    return whole, _Vectors(*jnp.split(whole, ends))
+
+
+def _contiguous(rows: Array) -> Array:
+    """The rows, stored so that XLA fuses a sum along them with the work on its terms.
+
+    Each must fill a warp or divide one. Only a flat array settles their layout.
+    """
+    length = rows.shape[1]
+    if length < _WARP:
+        rows = jnp.pad(rows, [(0, 0), (0, 2 ** (length - 1).bit_length() - length)])
+    return opaque(rows.ravel()).reshape(rows.shape)
 
 
 def _unpacked(columns: Array, marks: Array, k: int, rtol: Array | None) -> tuple:
@@ -119,7 +139,7 @@ def _unpacked(columns: Array, marks: Array, k: int, rtol: Array | None) -> tuple
     place = jnp.where(marks < 0, -1 - marks, k).astype(jnp.int32)
     pivots = lax.argmax(step[:, None] == place[None], 1, jnp.int32)
     X = jnp.where(row[None] >= step[:, None], columns[pivots], 0)
-    V, _, betas = jax.vmap(reflector)(X, step, _norms(X))
+    V, _, betas = jax.vmap(reflector)(X, step, jnp.sqrt(_squares(X)))
     if rtol is not None:  # the loop may have stopped early, or gone on for its batch
         is_taken = step < jnp.sum(place < k, dtype=jnp.int32)
         is_met = ~is_above(jnp.where(is_taken, betas, 0), rtol)
@@ -130,5 +150,5 @@ def _unpacked(columns: Array, marks: Array, k: int, rtol: Array | None) -> tuple
     return leading_columns(V), jnp.stack([place.astype(V.dtype), diagonal])
 
 
-def _norms(rows: Array) -> Array:
-    return jnp.sqrt(jnp.sum(abs2(rows), axis=1))
+def _squares(rows: Array) -> Array:
+    return jnp.sum(abs2(rows), axis=1)

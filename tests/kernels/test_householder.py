@@ -1,9 +1,12 @@
 """`cpqr` against LAPACK's pivoted QR."""
 
+import re
+
 import jax
 import numpy as np
 import pytest
 import scipy.linalg
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jaxqlp
 from jaxqlp._kernels.householder import householder_qr
@@ -202,6 +205,17 @@ class TestOnAnAccelerator:
 
     def test_rank_of_degenerate_matrices(self):
         test_rank_of_degenerate_matrices()
+
+    def test_sharded_rows_stay_where_they_are(self):
+        mesh = jax.make_mesh((4,), ("x",), axis_types=(AxisType.Auto,))
+        A = normal(TALL)
+        X = jax.device_put(A, NamedSharding(mesh, PartitionSpec("x")))
+        program = jax.jit(lambda A: jaxqlp.cpqr(A, 8, rtol=0.1)).lower(X).compile()
+        f, (Q, _, perm) = program(X), lapack(A)
+        assert f.perm[:8].tolist() == perm[:8].tolist()
+        assert distance(f.Q, Q[:, :8]) < 100 * eps(A)
+        moved = r"\[(2400|40,60|60,40)\]\S* all-gather|all-to-all"
+        assert not re.search(moved, program.as_text())
 
     def test_the_first_of_nearly_equal_columns_wins_a_tie(self):
         assert householder_qr(near_ties(), 5)[2].tolist() == [3, 2, 1, 0, 4]
