@@ -19,6 +19,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqlp._base import hopper
 from jaxqlp._base.backend import first_peak, opaque
 from jaxqlp._base.control_flow import anywhere
 from jaxqlp._base.deferred import deferred, is_on_one_device
@@ -47,6 +48,12 @@ def _factor(
     M = scaled.up(scaled.A)
     # A tie may make the first pivot shorter than the longest column.
     floor = None if rtol is None else rtol * (1 - tie) * jnp.sqrt(_squares(M.T).max())
+    if hopper.runs("hopper-qr", context):
+        from jaxqlp._base.hopper import pivoted_qr
+
+        if pivoted_qr.fits(M.shape):
+            M, marks = pivoted_qr.reflected(M, k, floor, tie)
+            return _unpacked(M.T, marks, k, rtol)
     columns, marks = _loop(M, k, floor, tie, is_on_one_device(context))
     return _unpacked(columns, marks, k, rtol)
 
