@@ -229,7 +229,8 @@ class TestOnAnAccelerator:
         for i, A in enumerate(batch):
             f, diagonal = jaxqlp.cpqr(A, rtol=1e-2), lapack(A)[1].diagonal()
             member = jaxqlp.CPQR(*(X[divmod(i, 2)] for X in fs))
-            assert member.rank == f.rank == np.sum(diagonal > 1e-2 * diagonal[0])
+            rank = np.sum(diagonal > 1e-2 * diagonal[0])
+            assert int(member.rank) == int(f.rank) == rank
             assert member.perm.tolist() == f.perm.tolist()
             assert distance(member.Q, f.Q) < 1e4 * eps(A)  # 100 eps, over rtol
             assert distance(member.R, f.R) < 100 * eps(A)
