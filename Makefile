@@ -11,7 +11,7 @@ ON_NEWEST = PYTHON=$(NEWEST_PYTHON) VENV=.venv-newest PINS="--upgrade jax jaxlib
 # Some hosts set these, and they slow the peers.
 TIMED = env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE .venv-newest/bin/python
 
-.PHONY: demo test test-full test-newest flax-check lint test-all test-both-modes search benchmark compare gpu-check device-run device-test device-check docs
+.PHONY: demo test test-full test-newest test-hopper flax-check lint test-all test-both-modes search benchmark compare gpu-check device-run device-test device-check docs
 
 demo: $(VENV)/has-examples  # make demo IMAGE=holiday.jpg RANK=60
 	$(BIN)/python examples/photograph.py $(if $(IMAGE),"$(IMAGE)") $(if $(RANK),--rank $(RANK))
@@ -24,6 +24,10 @@ test-full: $(VENV)/has-test  # make test-full FOLDER=kernels
 
 test-newest:
 	$(MAKE) test $(ON_NEWEST)
+
+# Pallas's interpreter runs these kernels only on the newest JAX.
+test-hopper:
+	$(MAKE) test-full FOLDER=hopper $(ON_NEWEST)
 
 flax-check:
 	$(MAKE) .venv-flax/has-flax PYTHON=$(NEWEST_PYTHON) VENV=.venv-flax
@@ -58,7 +62,7 @@ compare:  # make compare COMMITS="main~1 jax==0.10.2" ARGS="--only cpqr"
 # Compiles for an H100 without a GPU.
 gpu-check:
 	$(MAKE) .venv-gpu/has-examples VENV=.venv-gpu PYTHON=$(NEWEST_PYTHON) \
-		PINS="jax==0.12.1 jax-cuda13-plugin==0.12.1 jax-cuda13-pjrt==0.12.1 nvidia-cuda-nvcc"
+		PINS="jax==0.12.2 jax-cuda13-plugin==0.12.2 jax-cuda13-pjrt==0.12.2 nvidia-cuda-nvcc"
 	.venv-gpu/bin/python -m benchmarks.gpu_operations $(ARGS)
 
 # These two use the present Python, and install nothing.

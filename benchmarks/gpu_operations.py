@@ -134,15 +134,17 @@ def _open_turns(call: Callable, A: np.ndarray) -> Counter:
 
     def counted_loop(test: Callable, body: Callable, state: Any) -> Any:
         name = getattr(getattr(body, "func", body), "__qualname__", "")
-        is_householder = name == "_Steps.step"
-        labels = (label for word, label in _LOOPS.items() if word in name)
-        label = next(labels, name)
+        if name.endswith(("_Steps.step", "householder_step")):
+            return plain_loop(test, body, state)
+        label = next((label for word, label in _LOOPS.items() if word in name), None)
+        if label is None:
+            raise LookupError(f"_LOOPS has no name for the loop of {name or body}")
 
         def counted(state: Any) -> Any:
             jax.debug.callback(partial(seen.update, [label]))
             return body(state)
 
-        return plain_loop(test, body if is_householder else counted, state)
+        return plain_loop(test, counted, state)
 
     def on_accelerator(*arguments: Any, default: Callable, **_: Callable) -> Any:
         return default(*arguments)

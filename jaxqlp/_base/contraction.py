@@ -19,7 +19,7 @@ from jax.export import is_symbolic_dim
 from jax.extend.core import Primitive
 from jax.interpreters import ad, mlir
 
-from jaxqlp._base import hopper
+from jaxqlp._base import hopper, untuned
 from jaxqlp._base.backend import CPU_PRECISION, for_platform
 from jaxqlp._base.dispatch import varying_alike
 from jaxqlp._base.labels import Labels
@@ -32,7 +32,6 @@ from jaxqlp._base.slabs import (
     is_one_cpu,
     is_one_kernel,
     is_side_by_side,
-    is_worth_tuning,
     slabs_to_widen,
     split_of_symbolic_sum,
     split_on_accelerator,
@@ -41,9 +40,7 @@ from jaxqlp._base.slabs import (
 from jaxqlp._base.summation import (
     as_one_reduction,
     dithered,
-    in_one_layout,
     in_one_piece,
-    in_pairs,
     in_runs,
     longest,
     planned,
@@ -164,10 +161,8 @@ def _lower(
     is_fused = is_float and not on_cpu and is_one_kernel(map(planned, sizes.values()))
     on_cpu &= is_float
     narrow = sum(math.prod(map(planned, z.shape)) for z in avals if z.dtype != dtype)
-    members = math.prod(planned(sizes[c]) for c in labels.batch)
-    form = in_one_piece
-    if is_float and _avoids_tuning(module, dtype, sides := (rows, count, columns)):
-        form = in_one_layout if is_worth_tuning(sides, members) else in_pairs
+    is_untuned = dtype.name in ("float32", "float64") and untuned.applies(module)
+    form = untuned.form(labels, *avals) if is_untuned else in_one_piece
     multiply = partial(form, precision=precision)
     dot = partial(multiply, labels)
 
@@ -177,6 +172,7 @@ def _lower(
         if on_cpu:
             adds_rows = (labels.x if rows > columns else labels.y)[-1:] in labels.out
             return split_on_cpu(terms, rows, columns, module, adds_rows)
+        members = math.prod(planned(sizes[c]) for c in labels.batch)
         is_exact = is_float and precision == lax.Precision.HIGHEST
         return split_on_accelerator(terms, rows, columns, module, members, is_exact)
 
@@ -202,17 +198,6 @@ def _lower(
         return in_runs(x, y, labels, multiply, split, on_cpu)
 
     return mlir.lower_fun(product, multiple_results=False)(context, x, y)
-
-
-def _avoids_tuning(module: Any, dtype: Any, sides: tuple) -> bool:
-    """For each distinct real product of matrices, XLA times dozens of CUDA kernels."""
-    return (
-        is_tried("untuned")
-        and tuple(module.platforms) == ("cuda",)
-        and not module.lowering_parameters.for_export
-        and dtype.kind == "f"
-        and min(sides) > 1
-    )
 
 
 def _abstract(x: Any, y: Any, *, labels: Labels, precision: lax.Precision) -> Any:

@@ -57,15 +57,6 @@ def is_one_kernel(sizes: Iterable[int]) -> bool:
     return longest <= PLAIN_SUM and longest * math.prod(others) <= 2**24
 
 
-def is_worth_tuning(sides: tuple[int, int, int], members: int) -> bool:
-    """Whether a product is so large that twice its arithmetic would show.
-
-    Those with A are, and a thin block's own are not.
-    """
-    thin, middle, long = sorted(sides)
-    return middle > 1024 or (middle >= 2 * thin and members * middle * long >= 2**22)
-
-
 def slabs_to_widen(entries: int, terms: int, thin: int) -> int:
     """In how many slabs a product widens an operand of 8 or 16 bits.
 

@@ -8,7 +8,6 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.experimental.layout import Layout, with_layout_constraint
 from jax.export import is_symbolic_dim
 
 from jaxqlp._base.backend import opaque
@@ -28,33 +27,6 @@ def planned(size: Any) -> int:
 def in_one_piece(labels: Labels, x: Array, y: Array, precision: lax.Precision) -> Array:
     """XLA's own product."""
     return labels.arrange(lax.dot_general(*widened(x, y), labels.numbers(), precision))
-
-
-def in_pairs(labels: Labels, x: Array, y: Array, precision: lax.Precision) -> Array:
-    """A real product as a complex one of half the length, which XLA does not tune.
-
-    Re (a + ib)(c − id) = ac + bd, so it takes twice the arithmetic.
-    """
-    long = longest(labels.summed, labels.sizes(x, y))
-
-    def halves(z: Array, axis: int) -> list[Array]:
-        z = _unfold(_lengthened(z, axis, z.shape[axis] % 2), axis, -1, 2)
-        return [lax.index_in_dim(z, i, axis + 1, keepdims=False) for i in (0, 1)]
-
-    (a, b), (c, d) = halves(x, labels.x.index(long)), halves(y, labels.y.index(long))
-    return in_one_piece(labels, lax.complex(a, b), lax.complex(c, -d), precision).real
-
-
-def in_one_layout(
-    labels: Labels, x: Array, y: Array, precision: lax.Precision
-) -> Array:
-    """XLA's own product, stored by rows. It would tune each layout separately."""
-
-    def by_rows(z: Array) -> Array:
-        return opaque(with_layout_constraint(z, Layout(tuple(range(z.ndim)))))
-
-    x, y = (by_rows(x), y) if x.size < y.size else (x, by_rows(y))
-    return by_rows(opaque(in_one_piece(labels, x, y, precision)))
 
 
 def as_one_reduction(labels: Labels, x: Array, y: Array) -> Array:
@@ -88,7 +60,7 @@ def in_runs(
     count = -(-length // split.slab)
     if is_symbolic_dim(length):  # it may be shorter than a slab
         slab, length = split.slab, length + split.slab
-        x, y = (_lengthened(z, i, slab) for z, i in zip((x, y), axes, strict=True))
+        x, y = (lengthened(z, i, slab) for z, i in zip((x, y), axes, strict=True))
     else:
         slab = split.run * -(-length // (count * split.run))
     operands = [(as_bits(z), z.dtype, i) for z, i in zip((x, y), axes, strict=True)]
@@ -99,15 +71,15 @@ def in_runs(
     def partial_sum(first: Array | None, seen: Array | int = 0) -> Array:
         pieces = []
         for z, dtype, axis in operands:
-            z = _unfold(z, axis, split.shards, length)
+            z = unfolded(z, axis, split.shards, length)
             if first is None:
-                z = _lengthened(z, axis + 1, slab - length)
+                z = lengthened(z, axis + 1, slab - length)
             else:
                 z = lax.dynamic_slice_in_dim(z, first, slab, axis + 1)
                 place = lax.broadcasted_iota(jnp.int32, z.shape, axis + 1)
                 z = jnp.where(place < seen, jnp.zeros_like(z), z)
             z = from_bits(z, dtype).astype(product_dtype(x, y))
-            pieces.append(_unfold(z, axis + 1, slab // split.run, split.run))
+            pieces.append(unfolded(z, axis + 1, slab // split.run, split.run))
         if not on_cpu:  # an accelerator's reductions are trees already
             runs = multiply(inner, pieces[0], pieces[1])
             return runs.sum([inner.out.index(c) for c in (shard, run)])
@@ -129,11 +101,12 @@ def in_runs(
     return fold_slabs(add, (zero, zero), length, slab)[0]
 
 
-def _unfold(z: Array, axis: int, *sizes: int) -> Array:
+def unfolded(z: Array, axis: int, *sizes: int) -> Array:
+    """z with one axis cut into several."""
     return z.reshape(*z.shape[:axis], *sizes, *z.shape[axis + 1 :])
 
 
-def _lengthened(z: Array, axis: int, count: int) -> Array:
+def lengthened(z: Array, axis: int, count: int) -> Array:
     """z with this many zeros at the end of an axis."""
     return jnp.pad(z, [(0, count * (i == axis)) for i in range(z.ndim)])
 
@@ -223,7 +196,7 @@ def dithered(x: Array, labels: Labels, times_y: Callable[[Array], Array]) -> Arr
     real, imaginary = np.random.default_rng(0).uniform(-1, 1, (2, *shape))
     g = jnp.asarray(real + 1j * imaginary if jnp.iscomplexobj(x) else real, x.dtype)
     amplitudes = jnp.concatenate([c * scale, scale], across).astype(x.dtype)
-    x = _lengthened(x, across, 1)
+    x = lengthened(x, across, 1)
     x += amplitudes * aligned(g, "".join(labels.summed), labels.x)
     product, gy = jnp.split(times_y(x), [c.shape[across]], labels.out.index(free))
     return product - aligned(c, labels.x, labels.out).astype(x.dtype) * gy

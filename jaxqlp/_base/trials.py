@@ -11,6 +11,7 @@ import jax
 TRIALS = {
     "relaxed": "early products with A at reduced precision",
     "purification": "purification in place of `lowrank`'s small SVD",
+    "in-place": "the Householder loop of few launches, where they are not the limit",
     "untuned": "products in a form that XLA does not tune",
     "hopper-product": "float32 products on a Hopper GPU's tensor cores",
     "hopper-qr": "pivoted QR in one kernel, on a Hopper GPU",

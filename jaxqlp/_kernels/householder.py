@@ -2,7 +2,7 @@
 
 On a CPU, and anywhere if they are few and the matrix is large, the steps go in panels,
 after G. Quintana-Ortí, X. Sun and C. Bischof, "A BLAS-3 version of the QR factorization
-with column pivoting" (1998). Otherwise an accelerator takes them `in_place`.
+with column pivoting" (1998). Otherwise they update a copy, or take it `in_place`.
 """
 
 from collections.abc import Callable
@@ -48,7 +48,7 @@ def householder_qr(
     method = by(_in_one_panel if width == k else by_panels)
     if width < k or not is_worth_not_copying(k, A.shape):
         cpu = by(_updating) if is_tiny(A.shape) else method
-        accelerator = partial(in_place, k=k, tie=tie)
+        accelerator = partial(in_place, k=k, tie=tie, otherwise=by(_updating))
         method = partial(for_platform, cpu=cpu, accelerator=accelerator)
     Qt, (place, diagonal) = method(scaled, rtol)
     place, row = place.real.astype(jnp.int32), indices(k)[:, None]

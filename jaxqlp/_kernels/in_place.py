@@ -11,6 +11,8 @@ For that, a step's vectors are written as one array, and the columns are made
 contiguous. Both would move data between devices, so a sharded program does neither.
 """
 
+import math
+from collections.abc import Callable
 from functools import partial
 from itertools import accumulate
 from typing import Any, NamedTuple
@@ -25,6 +27,8 @@ from jaxqlp._base.control_flow import anywhere
 from jaxqlp._base.deferred import deferred, is_on_one_device
 from jaxqlp._base.numerics import abs2, indices, scale_by, take
 from jaxqlp._base.reflection import is_long_enough, nan_as_longest
+from jaxqlp._base.summation import planned
+from jaxqlp._base.trials import is_tried
 from jaxqlp._base.widening import wide
 from jaxqlp._kernels.reflectors import is_above, leading_columns, reflector
 from jaxqlp._kernels.remainders import Scaled
@@ -32,18 +36,29 @@ from jaxqlp._kernels.remainders import Scaled
 _WARP = 32
 
 
-def in_place(scaled: Scaled, rtol: Array | None, k: int, tie: float) -> tuple:
-    """Q's first k columns as rows, and each column's step (or k) over its β."""
+def in_place(
+    scaled: Scaled, rtol: Array | None, k: int, tie: float, otherwise: Callable
+) -> tuple:
+    """Q's first k columns as rows, and each column's step (or k) over its β.
+
+    Where fewer launches might not repay the other layout, `otherwise` finds them.
+    """
 
     def like(scaled: Scaled, _: Array | None) -> tuple[Array, ...]:
         (m, n), A = scaled.A.shape, wide(scaled.A)
         return jnp.zeros_like(A, shape=(k, m)), jnp.zeros_like(A, shape=(2, n))
 
-    return deferred(partial(_factor, k=k, tie=tie), scaled, rtol, like=like)
+    factor = partial(_factor, k=k, tie=tie, otherwise=otherwise)
+    return deferred(factor, scaled, rtol, like=like)
 
 
 def _factor(
-    context: Any, scaled: Scaled, rtol: Array | None, k: int, tie: float
+    context: Any,
+    scaled: Scaled,
+    rtol: Array | None,
+    k: int,
+    tie: float,
+    otherwise: Callable,
 ) -> tuple[Array, Array]:
     M = scaled.up(scaled.A)
     # A tie may make the first pivot shorter than the longest column.
@@ -54,8 +69,16 @@ def _factor(
         if pivoted_qr.fits(M.shape):
             M, marks = pivoted_qr.reflected(M, k, floor, tie)
             return _unpacked(M.T, marks, k, rtol)
+    if not (_is_bound_by_launches(context) or is_tried("in-place")):
+        return otherwise(scaled, rtol)
     columns, marks = _loop(M, k, floor, tie, is_on_one_device(context))
     return _unpacked(columns, marks, k, rtol)
+
+
+def _is_bound_by_launches(context: Any) -> bool:
+    """Whether the whole batch stays in a GPU's cache. A TPU launches only once."""
+    entries = math.prod(map(planned, context.avals_in[0].shape))
+    return entries <= 2**22 and "tpu" not in context.module_context.platforms
 
 
 class _State(NamedTuple):

@@ -12,7 +12,7 @@ import pytest
 from jax import export
 
 import jaxqlp
-from jaxqlp._base import contraction, summation
+from jaxqlp._base import contraction
 from jaxqlp._base.contraction import contract
 from jaxqlp._base.labels import Labels, aligned
 from jaxqlp._base.trials import TRIALS, trying
@@ -102,7 +102,7 @@ def test_equal_terms_lose_few_digits_on_a_gpu(spec, x, y, monkeypatch):
     expected = np.einsum(spec, widen(x), widen(y), optimize=True)
     whole = in_one_sequence(Labels.of(spec), x, y, None)
     assert abs(widen(whole) / expected - 1).max() > 200 * eps(x)
-    for module in (contraction, summation):
+    for module in (contraction, contraction.untuned):
         monkeypatch.setattr(module, "in_one_piece", in_one_sequence)
     found = as_on_a_gpu(partial(contract, spec), x, y)
     assert abs(widen(found) / expected - 1).max() < 50 * eps(x)
@@ -111,11 +111,7 @@ def test_equal_terms_lose_few_digits_on_a_gpu(spec, x, y, monkeypatch):
 @pytest.fixture
 def untuned(monkeypatch):
     """On in an export too, which is how a CPU runs a GPU's program."""
-
-    def avoids_tuning(_, dtype, sides):
-        return dtype.kind == "f" and min(sides) > 1
-
-    monkeypatch.setattr(contraction, "_avoids_tuning", avoids_tuning)
+    monkeypatch.setattr(contraction.untuned, "applies", lambda _: True)
     with trying(["untuned"]):
         yield
 
@@ -129,6 +125,7 @@ def untuned(monkeypatch):
         ("sba,csb->sca", (3, 201, 300), (400, 3, 201)),
         ("abs,bsc->ac", (40, 301, 3), (301, 3, 700)),
         ("jm,mn->jn", (20, 3001), (3001, 2999)),
+        ("m,mn->n", (3001,), (3001, 99)),
     ],
 )
 def test_products_that_need_no_tuning(spec, x, y):
@@ -145,13 +142,12 @@ def test_they_lose_as_few_digits(m, monkeypatch):
 
 @pytest.mark.parametrize("name", ["lowrank", "rqlp", "pca"])
 def test_only_the_products_with_a_are_left_to_tune(name):
-    """XLA tunes no complex product, and none with a vector."""
+    """XLA tunes no complex product."""
     with trying(["untuned", "relaxed", "purification"]):
         text = lowered_for("cuda", lambda A: CALLS[name](A, 128), (8192, 8190))
     types = re.findall(r"dot_general.*: \(tensor<(\S+)xf32>, tensor<(\S+)xf32>", text)
-    sides = [[np.int64(z.split("x")) for z in pair] for pair in types]
-    real = [pair for pair in sides if all(np.sum(z > 1) > 1 for z in pair)]
-    assert real and all(max(map(np.prod, pair)) >= 8192 * 8190 for pair in real)
+    sizes = [max(np.prod(np.int64(z.split("x"))) for z in pair) for pair in types]
+    assert min(sizes) >= 8192 * 8190
 
 
 def test_an_export_with_every_design_on_holds_no_kernel():

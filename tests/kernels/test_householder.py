@@ -9,6 +9,7 @@ import scipy.linalg
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jaxqlp
+from jaxqlp._base.trials import trying
 from jaxqlp._kernels.householder import householder_qr
 from tests.helpers import (
     TALL,
@@ -162,16 +163,19 @@ def test_members_of_a_batch_end_their_panels_at_different_steps(shape):
         assert distance(product(jaxqlp.CPQR(*(X[i] for X in fs))), A) < 1e-3
 
 
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
-def test_an_accelerator_stores_no_reflector_in_its_loop(platform):
-    text = lowered_for(platform, lambda A: householder_qr(A, 8), TALL)
-    loop = next(line for line in text.splitlines() if "stablehlo.while" in line)
-    assert "tensor<40x60xf32>" in loop and "tensor<8x60xf32>" not in loop
+@pytest.mark.parametrize(
+    ("platform", "shape", "is_default"),
+    [("cuda", TALL, True), ("cuda", (4096, *TALL), False), ("tpu", TALL, False)],
+)
+def test_the_loop_of_few_launches_is_the_default_only_where_they_are_the_limit(
+    platform, shape, is_default
+):
+    def program():
+        return lowered_for(platform, lambda A: jaxqlp.cpqr(A, 8), shape)
 
-
-def test_a_cpu_does_not_trace_the_accelerators_loop():
-    program = jax.make_jaxpr(lambda A: householder_qr(A, 8))(normal(TALL))
-    assert str(program).count("while[") == 1
+    with trying(["in-place"]):
+        on_trial = program()
+    assert (program() == on_trial) == is_default
 
 
 def near_ties(dtype=np.float32):

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 
+from jaxqlp._base.deferred import is_on_one_device
 from jaxqlp._base.trials import is_tried
 
 # JAX calls the interface of Mosaic GPU unstable, so only versions that were checked.
@@ -22,17 +23,10 @@ def runs(trial: str, context: Any) -> bool:
         and all(result.dtype == "float32" for result in context.avals_out)
         and tuple(module.platforms) == ("cuda",)
         and not module.lowering_parameters.for_export
-        and _is_on_one_device(module.axis_context)
+        and is_on_one_device(context)  # XLA cannot partition a kernel
         and all(map(_is_hopper, module.backend.devices()))
     )
 
 
 def _is_hopper(device: Any) -> bool:
     return getattr(device, "compute_capability", None) == "9.0"
-
-
-def _is_on_one_device(axes: Any) -> bool:
-    """XLA cannot partition a kernel, but `shard_map` has done that already."""
-    if hasattr(axes, "manual_axes"):
-        return axes.manual_axes == set(axes.mesh.axis_names)
-    return axes.num_devices == 1

@@ -1,0 +1,71 @@
+"""Products in forms that leave XLA few to tune on a CUDA device.
+
+For each distinct real product, XLA builds and times dozens of Triton kernels, which
+takes about a second. Only the outermost `jit` can turn that off. But it tunes neither
+a complex product nor a reduction, and equal products share a search.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from jax import Array, lax
+from jax.experimental.layout import Layout, with_layout_constraint
+
+from jaxqlp._base.backend import opaque
+from jaxqlp._base.labels import Labels
+from jaxqlp._base.summation import (
+    as_one_reduction,
+    in_one_piece,
+    lengthened,
+    longest,
+    unfolded,
+)
+from jaxqlp._base.trials import is_tried
+
+
+def applies(module: Any) -> bool:
+    """Whether a module's products are to take these forms."""
+    is_for_cuda = tuple(module.platforms) == ("cuda",)
+    is_exported = module.lowering_parameters.for_export
+    return is_tried("untuned") and is_for_cuda and not is_exported
+
+
+def form(labels: Labels, x: Any, y: Any) -> Callable:
+    """What takes the place of `in_one_piece`, for each piece of this real product."""
+    sizes = labels.sizes(x, y)
+    sides = labels.free, labels.swapped().free, labels.summed
+    thin, middle, long = sorted(math.prod(sizes[c] for c in side) for side in sides)
+    entries = math.prod(sizes[c] for c in labels.batch) * middle * long
+    if thin == 1:
+        return lambda labels, x, y, precision: as_one_reduction(labels, x, y)
+    # Twice the arithmetic would show in a product with A, but not in a block's own.
+    is_large = middle > 1024 or (middle >= 2 * thin and entries >= 2**22)
+    return _in_one_layout if is_large else _in_pairs
+
+
+def _in_pairs(labels: Labels, x: Array, y: Array, precision: lax.Precision) -> Array:
+    """As a complex product of half the length: Re (a + ib)(c − id) = ac + bd."""
+    long = longest(labels.summed, labels.sizes(x, y))
+
+    def halves(z: Array, axis: int) -> list[Array]:
+        z = unfolded(lengthened(z, axis, z.shape[axis] % 2), axis, -1, 2)
+        return [lax.index_in_dim(z, i, axis + 1, keepdims=False) for i in (0, 1)]
+
+    (a, b), (c, d) = halves(x, labels.x.index(long)), halves(y, labels.y.index(long))
+    return in_one_piece(labels, lax.complex(a, b), lax.complex(c, -d), precision).real
+
+
+def _in_one_layout(
+    labels: Labels, x: Array, y: Array, precision: lax.Precision
+) -> Array:
+    """With its thin arrays stored by rows, and no work on them fused into it."""
+    sizes = labels.sizes(x, y)
+    most = max(math.prod(sizes[c] for c in side) for side in labels)
+
+    def settled(z: Array) -> Array:
+        if z.size == most:  # it might be copied
+            return z
+        return opaque(with_layout_constraint(opaque(z), Layout(tuple(range(z.ndim)))))
+
+    return settled(in_one_piece(labels, settled(x), settled(y), precision))
