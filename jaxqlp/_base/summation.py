@@ -60,7 +60,7 @@ def in_runs(
     count = -(-length // split.slab)
     if is_symbolic_dim(length):  # it may be shorter than a slab
         slab, length = split.slab, length + split.slab
-        x, y = (lengthened(z, i, slab) for z, i in zip((x, y), axes, strict=True))
+        x, y = (_lengthened(z, i, slab) for z, i in zip((x, y), axes, strict=True))
     else:
         slab = split.run * -(-length // (count * split.run))
     operands = [(as_bits(z), z.dtype, i) for z, i in zip((x, y), axes, strict=True)]
@@ -71,15 +71,15 @@ def in_runs(
     def partial_sum(first: Array | None, seen: Array | int = 0) -> Array:
         pieces = []
         for z, dtype, axis in operands:
-            z = unfolded(z, axis, split.shards, length)
+            z = _unfolded(z, axis, split.shards, length)
             if first is None:
-                z = lengthened(z, axis + 1, slab - length)
+                z = _lengthened(z, axis + 1, slab - length)
             else:
                 z = lax.dynamic_slice_in_dim(z, first, slab, axis + 1)
                 place = lax.broadcasted_iota(jnp.int32, z.shape, axis + 1)
                 z = jnp.where(place < seen, jnp.zeros_like(z), z)
             z = from_bits(z, dtype).astype(product_dtype(x, y))
-            pieces.append(unfolded(z, axis + 1, slab // split.run, split.run))
+            pieces.append(_unfolded(z, axis + 1, slab // split.run, split.run))
         if not on_cpu:  # an accelerator's reductions are trees already
             runs = multiply(inner, pieces[0], pieces[1])
             return runs.sum([inner.out.index(c) for c in (shard, run)])
@@ -101,12 +101,12 @@ def in_runs(
     return fold_slabs(add, (zero, zero), length, slab)[0]
 
 
-def unfolded(z: Array, axis: int, *sizes: int) -> Array:
+def _unfolded(z: Array, axis: int, *sizes: int) -> Array:
     """z with one axis cut into several."""
     return z.reshape(*z.shape[:axis], *sizes, *z.shape[axis + 1 :])
 
 
-def lengthened(z: Array, axis: int, count: int) -> Array:
+def _lengthened(z: Array, axis: int, count: int) -> Array:
     """z with this many zeros at the end of an axis."""
     return jnp.pad(z, [(0, count * (i == axis)) for i in range(z.ndim)])
 
@@ -196,7 +196,7 @@ def dithered(x: Array, labels: Labels, times_y: Callable[[Array], Array]) -> Arr
     real, imaginary = np.random.default_rng(0).uniform(-1, 1, (2, *shape))
     g = jnp.asarray(real + 1j * imaginary if jnp.iscomplexobj(x) else real, x.dtype)
     amplitudes = jnp.concatenate([c * scale, scale], across).astype(x.dtype)
-    x = lengthened(x, across, 1)
+    x = _lengthened(x, across, 1)
     x += amplitudes * aligned(g, "".join(labels.summed), labels.x)
     product, gy = jnp.split(times_y(x), [c.shape[across]], labels.out.index(free))
     return product - aligned(c, labels.x, labels.out).astype(x.dtype) * gy

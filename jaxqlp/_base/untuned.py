@@ -9,18 +9,13 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental.layout import Layout, with_layout_constraint
 
 from jaxqlp._base.backend import opaque
 from jaxqlp._base.labels import Labels
-from jaxqlp._base.summation import (
-    as_one_reduction,
-    in_one_piece,
-    lengthened,
-    longest,
-    unfolded,
-)
+from jaxqlp._base.summation import as_one_reduction, in_one_piece
 from jaxqlp._base.trials import is_tried
 
 
@@ -39,21 +34,18 @@ def form(labels: Labels, x: Any, y: Any) -> Callable:
     entries = math.prod(sizes[c] for c in labels.batch) * middle * long
     if thin == 1:
         return lambda labels, x, y, precision: as_one_reduction(labels, x, y)
-    # Twice the arithmetic would show in a product with A, but not in a block's own.
+    # More arithmetic would show in a product with A, but not in a block's own.
     is_large = middle > 1024 or (middle >= 2 * thin and entries >= 2**22)
-    return _in_one_layout if is_large else _in_pairs
+    return _in_one_layout if is_large else _as_complex
 
 
-def _in_pairs(labels: Labels, x: Array, y: Array, precision: lax.Precision) -> Array:
-    """As a complex product of half the length: Re (a + ib)(c − id) = ac + bd."""
-    long = longest(labels.summed, labels.sizes(x, y))
+def _as_complex(labels: Labels, x: Array, y: Array, precision: lax.Precision) -> Array:
+    """At four times the arithmetic.
 
-    def halves(z: Array, axis: int) -> list[Array]:
-        z = unfolded(lengthened(z, axis, z.shape[axis] % 2), axis, -1, 2)
-        return [lax.index_in_dim(z, i, axis + 1, keepdims=False) for i in (0, 1)]
-
-    (a, b), (c, d) = halves(x, labels.x.index(long)), halves(y, labels.y.index(long))
-    return in_one_piece(labels, lax.complex(a, b), lax.complex(c, -d), precision).real
+    Two terms to a number would halve that, but their cross products could overflow.
+    """
+    x, y = (lax.complex(z, jnp.zeros_like(z)) for z in (x, y))
+    return in_one_piece(labels, x, y, precision).real
 
 
 def _in_one_layout(

@@ -115,10 +115,12 @@ def _purify(H: Array, rank: int, waits: bool) -> Array:
     def goes_on(state: _State) -> Array:
         return state.goes_on & (state.steps < turns * _STEPS_TO_A_TURN)
 
-    state = _State(_hermitian(X), jnp.ones_like(X, bool, ()), jnp.int32(0))
-    X = (
-        lax.while_loop(goes_on, step, state) if waits else _in_turns(step, state, turns)
-    ).X
+    steps = jnp.zeros_like(X, jnp.int32, ())
+    state = _State(_hermitian(X), steps == 0, steps)
+    if waits:
+        X = lax.while_loop(goes_on, step, state).X
+    else:
+        X = _in_turns(step, state, turns).X
     square = matmul(X, X)
     return 3 * square - 2 * matmul(square, X)  # squares the error at both ends
 

@@ -16,6 +16,7 @@ from tests.algorithms import test_hard_inputs as hard
 from tests.algorithms import test_lowrank as spectra
 from tests.algorithms import test_pca_accuracy as components
 from tests.algorithms import test_truncation_gradients as remainders
+from tests.base import test_sharding as sharding
 from tests.helpers import (
     KEY,
     assert_exact,
@@ -205,3 +206,7 @@ def test_rough_products_hardly_change_a_gradient():
     rough = gradient(A)
     with trying([]):
         assert 1e-5 < distance(rough, gradient(A)) < 0.01
+
+
+def test_inside_shard_map():
+    sharding.test_inside_shard_map()

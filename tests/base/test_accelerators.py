@@ -133,6 +133,14 @@ def test_products_that_need_no_tuning(spec, x, y):
 
 
 @pytest.mark.usefixtures("untuned")
+def test_they_overflow_only_if_their_terms_do():
+    units = np.float32(np.tile([1e25, 1e-25], 300))
+    x, y = normal((200, 600)), normal((600, 200), seed=1)
+    found = as_on_a_gpu(partial(contract, "ab,bc->ac"), x * units, y / units[:, None])
+    assert distance(found, widen(x) @ y) < 20 * eps(x)
+
+
+@pytest.mark.usefixtures("untuned")
 @pytest.mark.parametrize("m", [2560, 2557])
 def test_they_lose_as_few_digits(m, monkeypatch):
     test_equal_terms_lose_few_digits_on_a_gpu(

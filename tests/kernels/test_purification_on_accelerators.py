@@ -11,6 +11,7 @@ from jaxqlp._kernels import qlp
 from tests.algorithms import test_hard_inputs as hard
 from tests.algorithms import test_lowrank as spectra
 from tests.algorithms import test_truncation_gradients as remainders
+from tests.base import test_sharding as sharding
 from tests.helpers import (
     KEY,
     TALL,
@@ -94,3 +95,7 @@ def test_gradients_from_full_rank_to_exact_low_rank():
 @pytest.mark.parametrize("dtype", [np.float32, np.complex128])
 def test_second_derivatives(dtype):
     remainders.test_second_derivatives("lowrank", remainders.SMALL, dtype)
+
+
+def test_inside_shard_map():
+    sharding.test_inside_shard_map()
