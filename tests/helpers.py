@@ -6,6 +6,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from jax import export
 
 import jaxqlp
 
@@ -55,6 +56,16 @@ def lowered_for(platform, function, shape, dtype=np.float32):
     """The text of a function of one array."""
     traced = jax.jit(function).trace(jax.ShapeDtypeStruct(shape, dtype))
     return traced.lower(lowering_platforms=(platform,)).as_text()
+
+
+def as_on_a_gpu(function, *arguments):
+    """A CPU can run a GPU's program, if it holds no library call."""
+    check = export.DisabledSafetyCheck
+    unchecked = [check.platform(), check.custom_call("LayoutConstraint")]
+    exporter = export.export(
+        jax.jit(function), platforms=["cuda"], disabled_checks=unchecked
+    )
+    return exporter(*arguments).call(*arguments)
 
 
 def free_programs_if_many():

@@ -140,7 +140,8 @@ def _reflected(columns: Array, vectors: _Vectors) -> tuple[Array, Array]:
     v, dual, is_done, unit, marks, _ = (x[None] for x in vectors)
     overlaps = opaque(jnp.sum(dual * columns, axis=1))
     remains = is_done == marks.T  # both are zero
-    columns = jnp.where(remains, columns - overlaps[:, None] * v, columns)
+    # With the mask outside the product, jax 0.10.2 miscompiles this for a CPU.
+    columns -= jnp.where(remains, overlaps[:, None], 0) * v
     terms = jnp.where(remains, abs2(columns), (marks.T * unit).real)
     return columns, jnp.sum(terms, axis=1)
 

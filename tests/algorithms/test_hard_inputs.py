@@ -35,9 +35,9 @@ from tests.helpers import (
     ("shape", "dtype"), [(TALL, np.float32), (TALL, np.float64), (WIDE, np.complex64)]
 )
 @pytest.mark.parametrize("name", ALL)
-def test_low_rank_input_is_reproduced(name, shape, dtype):
+def test_low_rank_input_is_reproduced(name, shape, dtype, k=8):
     for A in low_rank_matrices(shape, dtype):
-        f = ALL[name](A, 8)
+        f = ALL[name](A, k)
         assert_exact(f, A)
         assert f[0].dtype == f[1].dtype == dtype
 
@@ -168,14 +168,14 @@ def test_a_row_whose_squares_underflow_is_not_stretched():
 
 
 @pytest.mark.parametrize("name", ALL)
-def test_bad_entries_stay_in_their_own_matrix(name):
-    batch = normal((2, 3, *TALL))
+def test_bad_entries_stay_in_their_own_matrix(name, shape=TALL, k=8):
+    batch = normal((2, 3, *shape))
     batch[0, 1, 7, 39], batch[1, 0, 0, 0] = np.nan, -np.inf
-    batch[1, 1] = low_rank_matrices(TALL, np.float32)[-2]  # takes the rare branches
+    batch[1, 1] = low_rank_matrices(shape, np.float32)[-2]  # takes the rare branches
     batch[1, 2] *= 1e-33
-    fs = ALL[name](batch, 8)
+    fs = ALL[name](batch, k)
     for i in np.ndindex(2, 3):
-        f, alone = type(fs)(*(np.asarray(X)[i] for X in fs)), ALL[name](batch[i], 8)
+        f, alone = type(fs)(*(np.asarray(X)[i] for X in fs)), ALL[name](batch[i], k)
         if np.isfinite(batch[i]).all():
             assert_well_formed(f)
             assert distance(product(f), product(alone)) < 100 * eps(batch)

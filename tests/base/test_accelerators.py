@@ -16,22 +16,21 @@ from jaxqlp._base import contraction
 from jaxqlp._base.contraction import contract
 from jaxqlp._base.labels import Labels, aligned
 from jaxqlp._base.trials import TRIALS, trying
-from tests.helpers import ALL, KEY, distance, eps, lowered_for, normal, widen
+from tests.helpers import (
+    ALL,
+    KEY,
+    as_on_a_gpu,
+    distance,
+    eps,
+    lowered_for,
+    normal,
+    widen,
+)
 
 
 def precisions(function, shape):
     lines = lowered_for("cuda", function, shape).splitlines()
     return {"HIGHEST" in line for line in lines if "dot_general" in line}
-
-
-def as_on_a_gpu(function, *arguments):
-    """A CPU can run a GPU's program, if it holds no library call."""
-    check = export.DisabledSafetyCheck
-    unchecked = [check.platform(), check.custom_call("LayoutConstraint")]
-    exporter = export.export(
-        jax.jit(function), platforms=["cuda"], disabled_checks=unchecked
-    )
-    return exporter(*arguments).call(*arguments)
 
 
 CALLS = {

@@ -70,12 +70,10 @@ def test_every_entry_point_and_its_gradient(name, count, shape, dtype):
     assert slope == pytest.approx(np.linalg.norm(dA) ** 2, rel=1e-3)
 
 
-def test_only_an_export_gives_up_the_svd_that_leaves_blas_threads_asleep():
+def test_an_export_has_the_svd_of_a_call_made_before_it():
     function = jax.jit(lambda L: jaxqlp.QLP(L, L, L).svd()[1])
-    L = np.eye(16, dtype="f4")
-    assert "gesvd" in function.lower(L).as_text()
-    assert "gesvd" not in export.export(function)(L).mlir_module()
-    assert "gesvd" in function.lower(L).as_text()
+    L = np.eye(16, dtype="f4")[::-1]
+    assert_close((function(L), loaded(function, L)(L)), [np.ones(16)] * 2, 1e-6)
 
 
 def test_a_program_for_several_platforms_runs_in_a_process_without_jaxqlp(tmp_path):

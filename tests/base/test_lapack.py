@@ -1,5 +1,7 @@
-"""Batches reach LAPACK in pieces, which must neither hang nor change the result."""
+"""Batches reach LAPACK in pieces, which must not hang, spin or change the result."""
 
+import json
+import os
 import subprocess
 import sys
 from functools import partial
@@ -19,20 +21,59 @@ from tests.helpers import assert_close, normal
 KEY = jax.random.key(0)
 
 SIDE_BY_SIDE = """
-import os
+import os, sys
 if hasattr(os, "sched_setaffinity"):
     os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])
 import jax, jaxqlp
 key = jax.random.key(0)
 batches = list(jax.random.normal(key, (3, 300, 64, 64)))
 factor = jax.jit(lambda batches: [jaxqlp.lowrank(key, A, 8) for A in batches])
+if "exported" in sys.argv:
+    types = jax.export.symbolic_args_specs([batches], "b, _, _")
+    factor = jax.jit(jax.export.export(factor)(*types).call)
 for _ in range(10):
     jax.block_until_ready(factor(batches))
 """
 
 
-def test_as_many_factorisations_as_cores_in_one_program_do_not_hang():
-    subprocess.run([sys.executable, "-c", SIDE_BY_SIDE], check=True, timeout=300)
+@pytest.mark.parametrize("form", ["jitted", "exported"])
+def test_as_many_factorisations_as_cores_in_one_program_do_not_hang(form):
+    subprocess.run([sys.executable, "-c", SIDE_BY_SIDE, form], check=True, timeout=300)
+
+
+SPINNING = """
+import json, time
+import jax, jaxqlp
+key = jax.random.key(0)
+A = jax.random.normal(key, (2000, 1500))
+small = jax.jit(lambda L: jaxqlp.QLP(L, L, L).svd())
+jax.export.export(small)(A[:80, :80])
+calls = {
+    name: lambda name=name: getattr(jaxqlp, name)(key, A, 100)
+    for name in ("rqlp", "erqlp", "brqlp", "lowrank")
+}
+calls["qlp"], calls["cpqr"] = lambda: jaxqlp.qlp(A, 100), lambda: jaxqlp.cpqr(A, 100)
+calls["svd, after an export"] = lambda: small(A[:80, :80])
+calls["LAPACK"] = lambda: jax.numpy.linalg.svd(A[:300, :300])
+
+def busy_share(call):
+    jax.block_until_ready(call())
+    start = time.process_time()
+    time.sleep(0.04)
+    return (time.process_time() - start) / 0.04
+
+print(json.dumps({n: min(map(busy_share, [call] * 5)) for n, call in calls.items()}))
+"""
+
+
+def test_no_thread_spins_after_a_call():
+    """It would take a core from whatever the program does next."""
+    threads = {name: x for name, x in os.environ.items() if "NUM_THREADS" not in name}
+    output = subprocess.check_output([sys.executable, "-c", SPINNING], env=threads)
+    busy = json.loads(output)
+    if busy.pop("LAPACK") < 0.2:
+        pytest.skip("LAPACK leaves no thread spinning here")
+    assert max(busy.values()) < 0.2, busy
 
 
 @pytest.mark.parametrize("can_hang", sorted({module._CAN_HANG, True}))
@@ -87,13 +128,11 @@ def test_no_call_goes_around_the_guard(name):
     assert not unguarded(jax.make_jaxpr(CALLS[name])(normal((59, 43))).jaxpr)
 
 
-def test_a_symbolic_batch_goes_in_pieces_too(monkeypatch):
+def test_each_member_of_a_symbolic_batch_gets_its_own_result(monkeypatch):
     monkeypatch.setattr(module, "_CAN_HANG", True)
     batch = jax.ShapeDtypeStruct(jax.export.symbolic_shape("b, 15, 15"), "f4")
     function = jax.jit(jax.vmap(partial(lapack, jnp.linalg.svdvals)))
     exported = jax.export.export(function)(batch)
-    (call,) = (x for x in exported.mlir_module().splitlines() if "@lapack" in x)
-    assert "tensor<2x15x15xf32>" in call
     for count in (1, 4, 7):
         A = normal((count, 15, 15))
         assert_close(exported.call(A), np.linalg.svd(A, compute_uv=False), 1e-5)

@@ -1,6 +1,8 @@
 """Sums along a million rows, against float64, in code compiled as users compile it."""
 
 import re
+import subprocess
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -88,13 +90,18 @@ def test_equal_terms_need_no_help_from_the_kernel(terms, a, b, dtype, monkeypatc
 
 
 @pytest.mark.parametrize(("a", "b"), [(1, 1), (1, 16), (3, 3), (16, 200)])
-def test_no_long_reduction_is_left_to_the_kernel(a, b):
-    x, y = (jax.ShapeDtypeStruct((size, M), "f4") for size in (a, b))
-    text = jax.jit(gram).lower(x, y).as_text()
-    pattern = r"stablehlo.reduce\(.* dimensions = \[(\d)\] : \(tensor<(\S+)xf32>"
-    lengths = [int(s.split("x")[int(i)]) for i, s in re.findall(pattern, text)]
-    assert len(lengths) == text.count("stablehlo.reduce(") > 0
-    assert max(lengths) <= 128
+def test_equal_terms_need_no_help_from_the_compiler(a, b):
+    """Without these rewrites, it adds a reduction's terms in one sequence."""
+    options = {
+        "xla_disable_hlo_passes": "tree_reduction_rewriter",
+        "xla_cpu_experimental_ynn_fusion_type": "",
+        "xla_backend_optimization_level": 0,
+    }
+    x, y = np.full((a, M), 0.3, "f4"), np.full((b, M), 0.7, "f4")
+    both = jax.jit(lambda x, y: (gram(x, y), x.sum(1)), compiler_options=options)
+    found, plain = both(x, y)
+    assert distance(plain, widen(x).sum(1)) > 1000 * eps(x)
+    assert distance(found, np.full((a, b), widen(x[0]) @ widen(y[0]))) < 50 * eps(x)
 
 
 @pytest.mark.parametrize(
@@ -225,11 +232,23 @@ def test_gradients(kind):
     assert distance(jax.tree.leaves(gradient)[0], expected) < 100 * eps(A)
 
 
-def test_only_the_devices_in_use_shape_a_sum():
-    def program(sharding):
-        X = jax.ShapeDtypeStruct((8, 20000), "f4", sharding=sharding)
-        return jax.jit(lambda X: contract("ak,bk->ab", X, X)).lower(X).as_text()
-
+def test_a_sharded_sum_moves_only_its_result():
     mesh = jax.make_mesh((4,), ("x",), (jax.sharding.AxisType.Auto,))
-    assert "8x4x5000x" in program(jax.NamedSharding(mesh, jax.P(None, "x")))
-    assert "8x1x20000x" in program(None) and jax.device_count() == 4
+    X = normal((8, 20000))
+    sharded = jax.device_put(X, jax.NamedSharding(mesh, jax.P(None, "x")))
+    program = jax.jit(gram).lower(sharded).compile()
+    assert distance(program(sharded), widen(X) @ widen(X).T) < 20 * eps(X)
+    assert not re.search("all-gather|all-to-all|collective-permute", program.as_text())
+
+
+def test_idle_devices_change_no_bit():
+    script = """
+import jax, numpy as np
+from jaxqlp._base.contraction import gram
+assert jax.device_count() == 1
+X = np.random.default_rng(0).standard_normal((8, 20000)).astype("f4")
+print(np.asarray(gram(X)).tobytes().hex())
+"""
+    alone = subprocess.check_output([sys.executable, "-c", script], text=True)
+    assert jax.device_count() == 4
+    assert np.asarray(gram(normal((8, 20000)))).tobytes().hex() == alone.strip()

@@ -1,6 +1,5 @@
 """Large input of 8 or 16 bits is widened by slabs, and `cpqr` does not copy A."""
 
-import re
 from functools import partial
 
 import jax
@@ -14,12 +13,12 @@ import jaxqlp
 from jaxqlp._base.contraction import contract
 from tests.helpers import (
     KEY,
+    as_on_a_gpu,
     assert_close,
     assert_exact,
     branch_of,
     distance,
     eps,
-    lowered_for,
     normal,
     optimised_jit,
     widen,
@@ -96,11 +95,19 @@ def test_a_sharded_matrix_stays_where_it_is(axes):
     ],
     ids=["lowrank", "rqlp", "compress"],
 )
-def test_no_product_on_a_gpu_takes_a_whole_copy(call):
-    lines = lowered_for("cuda", call, (8192, 8192), jnp.bfloat16).splitlines()
-    products = " ".join(x for x in lines if "dot_general" in x)
-    shapes = re.findall(r"<([\dx]+)xf32>", products)
-    assert max(np.prod([*map(int, x.split("x"))]) for x in shapes) == 1024 * 8192
+def test_no_call_takes_a_whole_copy(call):
+    A = jax.ShapeDtypeStruct((8192, 8192), jnp.float16)
+    with branch_of("default"):
+        program = optimised_jit(call).lower(A).compile()
+    assert program.memory_analysis().temp_size_in_bytes < 4 * A.size / 2
+
+
+@pytest.mark.parametrize("spec", ["mn,nj->mj", "mn,jm->jn"])
+def test_no_product_on_a_gpu_takes_a_whole_copy(spec):
+    A = jax.ShapeDtypeStruct((8192, 8192), jnp.float16)
+    X = jax.ShapeDtypeStruct((8192, 16) if "nj" in spec else (16, 8192), np.float32)
+    program = optimised_jit(partial(as_on_a_gpu, partial(contract, spec))).lower(A, X)
+    assert program.compile().memory_analysis().temp_size_in_bytes < 4 * A.size / 4
 
 
 def test_cpqr_of_few_steps_takes_no_copy_on_an_accelerator():

@@ -187,10 +187,10 @@ def test_rank_one_part_of_a_singular_matrix():
 @pytest.mark.parametrize(
     ("name", "dtype"), [*((name, np.float64) for name in ALL), ("rqlp", np.float32)]
 )
-def test_exact_rank_below_the_width(name, dtype):
+def test_exact_rank_below_the_width(name, dtype, shape=(20, 15), k=None):
     """To second order, the factorisation of X @ Y behaves as X @ Y does."""
-    W = normal((20, 15), dtype)
-    k = {"qlp": 8, "cpqr": 8, "lowrank": 5}.get(name, 3)
+    (m, n), W = shape, normal(shape, dtype)
+    k = k or {"qlp": 8, "cpqr": 8, "lowrank": 5}.get(name, 3)
 
     def derivatives(through):
         gradient = jax.grad(lambda XY: jnp.vdot(W, through(XY[0] @ XY[1])))
@@ -202,7 +202,7 @@ def test_exact_rank_below_the_width(name, dtype):
     )
     for seed in range(10):
         XY, step = (
-            (normal((20, 3), dtype, s), normal((3, 15), dtype, s + 50))
+            (normal((m, 3), dtype, s), normal((3, n), dtype, s + 50))
             for s in (seed, seed + 10)
         )
         assert_close(ours(XY, step), exact(XY, step), 1e3 * np.finfo(dtype).eps)

@@ -56,9 +56,9 @@ def test_pivots_survive_cancellation(shape, k):
     assert np.allclose(np.diag(f.R)[:30], R.diagonal()[:30], rtol=1e-5, atol=0)
 
 
-def test_columns_of_very_different_lengths_keep_their_order():
-    lengths = np.random.default_rng(0).permutation(np.logspace(15, -15, 40))
-    A = (normal(TALL) * lengths).astype(np.float32)
+def test_columns_of_very_different_lengths_keep_their_order(shape=TALL):
+    lengths = np.random.default_rng(0).permutation(np.logspace(15, -15, shape[1]))
+    A = (normal(shape) * lengths).astype(np.float32)
     f, (_, R, perm) = jaxqlp.cpqr(A), lapack(A)
     assert f.perm.tolist() == perm.tolist()
     assert np.allclose(np.diag(f.R), R.diagonal(), rtol=1e-5, atol=0)
@@ -73,8 +73,8 @@ def test_k_stops_early():
 
 
 @pytest.mark.quick
-def test_rtol_stops_early_and_may_be_traced():
-    A = with_spectrum(0.7 ** np.arange(40), TALL)
+def test_rtol_stops_early_and_may_be_traced(shape=TALL):
+    A = with_spectrum(0.7 ** np.linspace(0, 39, shape[1]), shape)
     _, R, _ = lapack(A)
     tolerances = np.array([0, 1e-4, 1e-2, 0.5, 1], np.float32)
     fs = jax.vmap(lambda rtol: jaxqlp.cpqr(A, rtol=rtol))(tolerances)

@@ -24,6 +24,7 @@ PUBLIC = [
     for name in module.exports
     if name not in module.modules
 ]
+REFERENCE = (ROOT / "docs/api.md").read_text("utf-8")
 PAGES = [
     p
     for p in (ROOT / "README.md", *ROOT.glob("docs/*.md"))
@@ -52,7 +53,7 @@ def test_docstring(name):
     ):
         runner.run(test)
     assert runner.tries > 0 and runner.failures == 0
-    assert name.split(".")[-1] in (ROOT / "docs/api.md").read_text("utf-8")
+    assert re.search(rf"(^|`|\.){name.split('.')[-1]}[(`]", REFERENCE, re.MULTILINE)
 
 
 @pytest.mark.parametrize(

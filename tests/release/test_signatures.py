@@ -53,6 +53,11 @@ def test_released_name(path):
     assert not list(breaks(RELEASED[path] or [], today[path] or []))
 
 
+def test_every_public_name_is_pinned():
+    needs(nnx)
+    assert not signatures().keys() - RELEASED.keys()
+
+
 def test_each_kind_of_break_is_noticed():
     a, b = ["a", "POSITIONAL_OR_KEYWORD", None], ["b", "POSITIONAL_OR_KEYWORD", "1"]
     assert not list(breaks([a], [a, b]))

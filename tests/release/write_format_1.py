@@ -60,7 +60,10 @@ def leaves_by_path(name, tree):
     return {name + jax.tree_util.keystr(path): np.asarray(x) for path, x in pairs}
 
 
-def signatures(modules=("jaxqlp", "jaxqlp.gallery", "jaxqlp.nnx", "jaxqlp.optax")):
+MODULES = "jaxqlp", "jaxqlp.gallery", "jaxqlp.nnx", "jaxqlp.optax", "jaxqlp.sklearn"
+
+
+def signatures(modules=MODULES):
     """Each public name's parameters as [name, kind, default]; None if not callable."""
 
     def parameters(x):
