@@ -27,7 +27,7 @@ test-newest:
 
 # Pallas's interpreter runs these kernels only on the newest JAX.
 test-hopper:
-	$(MAKE) test-full FOLDER=hopper $(ON_NEWEST)
+	$(MAKE) test-full FOLDER=base/hopper $(ON_NEWEST)
 
 flax-check:
 	$(MAKE) .venv-flax/has-flax PYTHON=$(NEWEST_PYTHON) VENV=.venv-flax
@@ -63,7 +63,7 @@ compare:  # make compare COMMITS="main~1 jax==0.10.2" ARGS="--only cpqr"
 gpu-check:
 	$(MAKE) .venv-gpu/has-examples VENV=.venv-gpu PYTHON=$(NEWEST_PYTHON) \
 		PINS="jax==0.12.2 jax-cuda13-plugin==0.12.2 jax-cuda13-pjrt==0.12.2 nvidia-cuda-nvcc"
-	.venv-gpu/bin/python -m benchmarks.gpu_operations $(ARGS)
+	.venv-gpu/bin/python -m benchmarks.gpu_check $(ARGS)
 
 # These two use the present Python, and install nothing.
 device-run:  # make device-run ARGS=--cpu

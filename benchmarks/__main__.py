@@ -6,7 +6,9 @@ import platform
 from importlib.metadata import version
 from pathlib import Path
 
-from benchmarks import (
+from benchmarks.harness import Harness
+from benchmarks.inputs.matrices import in_fresh_process
+from benchmarks.suites import (
     accuracy_over_keys,
     compile_time_and_memory,
     models_at_size,
@@ -17,8 +19,6 @@ from benchmarks import (
     speed_of_solvers,
     speed_of_steps,
 )
-from benchmarks.harness import Harness
-from benchmarks.matrices import in_fresh_process
 
 SUITES = {
     suite.__name__: suite

@@ -4,27 +4,27 @@ from importlib import import_module
 from types import ModuleType
 
 from jaxqlp import gallery
-from jaxqlp._algorithms.adaptive_rqlp import AdaptiveQLP, adaptive_rqlp
-from jaxqlp._algorithms.brqlp import brqlp
-from jaxqlp._algorithms.cholesky_result import PivotedCholesky
-from jaxqlp._algorithms.cur import CUR, cur
-from jaxqlp._algorithms.erqlp import erqlp
-from jaxqlp._algorithms.estimate_error import estimate_error
-from jaxqlp._algorithms.interpolative import Interpolative, interpolative
-from jaxqlp._algorithms.lowrank import lowrank
-from jaxqlp._algorithms.pca import pca
-from jaxqlp._algorithms.pivoted import CPQR, cpqr, qlp
-from jaxqlp._algorithms.pivoted_cholesky import pivoted_cholesky
-from jaxqlp._algorithms.principal_components import PrincipalComponents
-from jaxqlp._algorithms.qr import qr
-from jaxqlp._algorithms.result import QLP
-from jaxqlp._algorithms.rqlp import rqlp
+from jaxqlp._algorithms.cholesky.pivoted_cholesky import pivoted_cholesky
+from jaxqlp._algorithms.cholesky.result import PivotedCholesky
+from jaxqlp._algorithms.lowrank.lowrank import lowrank
+from jaxqlp._algorithms.lowrank.track import track
+from jaxqlp._algorithms.pca.pca import pca
+from jaxqlp._algorithms.pca.principal_components import PrincipalComponents
+from jaxqlp._algorithms.qlp.adaptive_rqlp import AdaptiveQLP, adaptive_rqlp
+from jaxqlp._algorithms.qlp.brqlp import brqlp
+from jaxqlp._algorithms.qlp.erqlp import erqlp
+from jaxqlp._algorithms.qlp.pivoted import CPQR, cpqr, qlp
+from jaxqlp._algorithms.qlp.qr import qr
+from jaxqlp._algorithms.qlp.rqlp import rqlp
+from jaxqlp._algorithms.qlp.stream import Stream
+from jaxqlp._algorithms.results.result import QLP
+from jaxqlp._algorithms.skeletons.cur import CUR, cur
+from jaxqlp._algorithms.skeletons.interpolative import Interpolative, interpolative
+from jaxqlp._algorithms.sketching.estimate_error import estimate_error
 from jaxqlp._algorithms.solvers.eigsh import Eigenpairs, eigsh
 from jaxqlp._algorithms.solvers.svds import SingularTriplets, svds
-from jaxqlp._algorithms.stream import Stream
-from jaxqlp._algorithms.track import track
-from jaxqlp._base import public_names as _public_names
-from jaxqlp._base.map_by_shape import map_by_shape
+from jaxqlp._base.calls import public_names as _public_names
+from jaxqlp._base.calls.map_by_shape import map_by_shape
 from jaxqlp._models.calibration.calibrate import calibrate
 from jaxqlp._models.calibration.weight_use import WeightUse
 from jaxqlp._models.fitting.compress import compress
@@ -40,8 +40,8 @@ from jaxqlp._models.weights.freezing import freeze_bases
 from jaxqlp._models.weights.low_rank import LowRank
 from jaxqlp._models.weights.quantized import Quantized
 from jaxqlp._operands.centered import centered
-from jaxqlp._operands.kernel_matrix import Kernel
-from jaxqlp._operands.matrix_free import Operator
+from jaxqlp._operands.kinds.kernel_matrix import Kernel
+from jaxqlp._operands.kinds.matrix_free import Operator
 
 __version__ = "0.2.0"
 __all__ = [

@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqlp._base.checks import check_count, check_key, key_first
-from jaxqlp._base.contraction import matmul
-from jaxqlp._base.host_memory import snapshot
-from jaxqlp._base.lapack import lapack
-from jaxqlp._base.numerics import adjoint
-from jaxqlp._operands.array_likes import read_array
+from jaxqlp._base.calls.checks import check_count, check_key, key_first
+from jaxqlp._base.calls.host_memory import snapshot
+from jaxqlp._base.matmul.contraction import matmul
+from jaxqlp._base.transforms.numerics import adjoint
+from jaxqlp._base.xla.lapack import lapack
+from jaxqlp._operands.reading.array_likes import read_array
 
 __all__ = ["eds", "heat", "pds", "phillips", "with_spectrum"]
 

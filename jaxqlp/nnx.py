@@ -19,7 +19,7 @@ except ImportError as error:
         'Install the flax extra, as by pip install ".[flax]", for a JAX that suits it.'
     ) from error
 
-from jaxqlp._base.checks import key_first
+from jaxqlp._base.calls.checks import key_first
 from jaxqlp._models.frameworks.flax.graph import nodes_of, variables_of
 from jaxqlp._models.frameworks.flax.low_rank_linear import LowRankLinear
 from jaxqlp._models.frameworks.flax.running import _new_factored, factored  # noqa: F401

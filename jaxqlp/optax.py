@@ -2,7 +2,7 @@
 
 from importlib import import_module
 
-from jaxqlp._base.public_names import publish
+from jaxqlp._base.calls.public_names import publish
 
 try:
     from optax.contrib import GaLoreDimensionNumbers  # noqa: F401, as older ones lack it

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 import jaxqlp
-from jaxqlp._base.checks import check_choice, check_count, check_tolerance
-from jaxqlp._operands.host_arrays import canonical_rows
+from jaxqlp._base.calls.checks import check_choice, check_count, check_tolerance
+from jaxqlp._operands.reading.host_arrays import canonical_rows
 
 try:
     from sklearn import decomposition
@@ -20,7 +20,7 @@ except ModuleNotFoundError as error:
         "jaxqlp.sklearn needs scikit-learn: pip install scikit-learn"
     ) from error
 
-from jaxqlp._algorithms.incremental_pca import IncrementalPCA, readable
+from jaxqlp._algorithms.pca.incremental_pca import IncrementalPCA, readable
 
 __all__ = ["PCA", "IncrementalPCA"]
 IncrementalPCA.__module__ = __name__  # by which pickles know it

@@ -107,6 +107,6 @@ def _free_compiled_programs():
 @pytest.fixture(autouse=True)
 def _models_in_full_precision_on_a_device(request):
     """A model's own products, and so a stored weight's, would else be in TF32."""
-    is_model = request.path.parent.name in ("models", "release", "manual")
+    is_model = request.module.__name__.split(".")[1] in ("models", "release", "manual")
     with jax.default_matmul_precision("highest" if DEVICE and is_model else None):
         yield

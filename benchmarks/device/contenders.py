@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.experimental.sparse.linalg import lobpcg_standard
 
+from benchmarks.calls.factorisation_calls import textbook_rsvd
 from benchmarks.device.gesvdr import Gesvdr
-from benchmarks.factorisation_calls import textbook_rsvd
 
 
 class Started(NamedTuple):

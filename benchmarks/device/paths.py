@@ -4,7 +4,7 @@ from argparse import ArgumentTypeError
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from jaxqlp._base.trials import TRIALS, trying
+from jaxqlp._base.xla.trials import TRIALS, trying
 
 
 class Path(NamedTuple):

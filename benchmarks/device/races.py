@@ -15,9 +15,9 @@ from benchmarks.device import contenders
 from benchmarks.device.contenders import Started
 from benchmarks.device.paths import Path
 from benchmarks.report import fault, mb, row, table
-from jaxqlp._algorithms.lowrank import _oversampling
+from jaxqlp._algorithms.lowrank.lowrank import _oversampling
 from jaxqlp._algorithms.solvers.rounds import sizes_for
-from jaxqlp._base.thresholds import is_small
+from jaxqlp._base.xla.thresholds import is_small
 
 _RTOL = 1e-5  # the solvers' default in float32
 _ITERATIONS = (0, 1, 2, 3, 4, 6, 8, 12, 16, 24)

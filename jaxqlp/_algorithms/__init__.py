@@ -1,5 +1,5 @@
-"""One file for each public algorithm, the range finders, and the `QLP` result.
+"""A folder for each feature.
 
 A public function checks its arguments, and the private one below it is the
-mathematics for one matrix. They may import `_operands`, `_kernels` and `_base`.
+mathematics for one matrix.
 """

@@ -17,10 +17,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqlp._base.backend import largest, reduce_each, repeat
-from jaxqlp._base.contraction import gram, matmul
-from jaxqlp._base.control_flow import cond_if_any
-from jaxqlp._base.numerics import (
+from jaxqlp._base.matmul.contraction import gram, matmul
+from jaxqlp._base.transforms.control_flow import cond_if_any
+from jaxqlp._base.transforms.numerics import (
     abs2,
     adjoint,
     diagonal,
@@ -31,8 +30,9 @@ from jaxqlp._base.numerics import (
     scale_by,
     scrambled,
 )
-from jaxqlp._base.scaling import inverse_power
-from jaxqlp._base.slabs import update_columns
+from jaxqlp._base.xla.backend import largest, reduce_each, repeat
+from jaxqlp._base.xla.scaling import inverse_power
+from jaxqlp._base.xla.slabs import update_columns
 from jaxqlp._kernels.triangular import cholesky
 
 # Two or three passes are usual, and six at low rank. The bound only guarantees an end.

@@ -5,12 +5,12 @@ from functools import partial
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqlp._base.backend import largest
-from jaxqlp._base.contraction import matmul
-from jaxqlp._base.derivative_rules import attach
-from jaxqlp._base.numerics import diagonal, epsilon, noise_level, scale_by
-from jaxqlp._base.scaling import column_norms, unit_scale
-from jaxqlp._base.second_order import undefined_if
+from jaxqlp._base.matmul.contraction import matmul
+from jaxqlp._base.transforms.derivative_rules import attach
+from jaxqlp._base.transforms.numerics import diagonal, epsilon, noise_level, scale_by
+from jaxqlp._base.transforms.second_order import undefined_if
+from jaxqlp._base.xla.backend import largest
+from jaxqlp._base.xla.scaling import column_norms, unit_scale
 from jaxqlp._kernels.qr import Factors
 from jaxqlp._kernels.qr_rule import leading_inverse
 

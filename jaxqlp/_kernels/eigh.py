@@ -9,11 +9,9 @@ from functools import partial
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqlp._base.backend import for_platform
-from jaxqlp._base.contraction import matmul
-from jaxqlp._base.derivative_rules import attach
-from jaxqlp._base.lapack import lapack
-from jaxqlp._base.numerics import (
+from jaxqlp._base.matmul.contraction import matmul
+from jaxqlp._base.transforms.derivative_rules import attach
+from jaxqlp._base.transforms.numerics import (
     adjoint,
     diagonal,
     epsilon,
@@ -21,8 +19,10 @@ from jaxqlp._base.numerics import (
     noise_level,
     scale_by,
 )
-from jaxqlp._base.scaling import for_lapack
-from jaxqlp._base.thresholds import is_serial_svd
+from jaxqlp._base.xla.backend import for_platform
+from jaxqlp._base.xla.lapack import lapack
+from jaxqlp._base.xla.scaling import for_lapack
+from jaxqlp._base.xla.thresholds import is_serial_svd
 from jaxqlp._kernels.small_svd import cpu_svd
 from jaxqlp._kernels.svd import sylvester
 

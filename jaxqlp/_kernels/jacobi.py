@@ -6,8 +6,15 @@ These are one-sided Jacobi rotations. Unlike a Newton step, they also part close
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqlp._base.contraction import gram, matmul
-from jaxqlp._base.numerics import abs2, adjoint, diagonal, epsilon, eye, scale_by
+from jaxqlp._base.matmul.contraction import gram, matmul
+from jaxqlp._base.transforms.numerics import (
+    abs2,
+    adjoint,
+    diagonal,
+    epsilon,
+    eye,
+    scale_by,
+)
 from jaxqlp._kernels.cholesky_qr import cholesky_qr
 
 _MAX_SWEEPS = 30  # two or three are usual; this only guarantees an end

@@ -8,19 +8,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqlp._base.backend import largest
-from jaxqlp._base.contraction import matmul
-from jaxqlp._base.control_flow import scan_blocks
-from jaxqlp._base.derivative_rules import attach
-from jaxqlp._base.lapack import lapack
-from jaxqlp._base.layouts import tall_product
-from jaxqlp._base.numerics import adjoint, diagonal, scale_by, tie_level
-from jaxqlp._base.scaling import inverse_power
-from jaxqlp._base.slabs import is_one_cpu
-from jaxqlp._base.thresholds import is_long, is_serial_qr, is_tiny
-from jaxqlp._base.widening import wide
+from jaxqlp._base.matmul.contraction import matmul
+from jaxqlp._base.matmul.layouts import tall_product
+from jaxqlp._base.transforms.control_flow import scan_blocks
+from jaxqlp._base.transforms.derivative_rules import attach
+from jaxqlp._base.transforms.numerics import adjoint, diagonal, scale_by, tie_level
+from jaxqlp._base.xla.backend import largest
+from jaxqlp._base.xla.lapack import lapack
+from jaxqlp._base.xla.scaling import inverse_power
+from jaxqlp._base.xla.slabs import is_one_cpu
+from jaxqlp._base.xla.thresholds import is_long, is_serial_qr, is_tiny
+from jaxqlp._base.xla.widening import wide
 from jaxqlp._kernels.cholesky_qr import cholesky_qr, without_range
-from jaxqlp._kernels.householder import householder_qr
+from jaxqlp._kernels.householder.householder import householder_qr
 from jaxqlp._kernels.qr_rule import Thin, qr_rule
 from jaxqlp._kernels.triangular import triangular_inverse
 from jaxqlp._kernels.units import Units

@@ -21,11 +21,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqlp._base.backend import largest
-from jaxqlp._base.contraction import gram, matmul
-from jaxqlp._base.control_flow import cond_if_any
-from jaxqlp._base.derivative_rules import attach
-from jaxqlp._base.numerics import (
+from jaxqlp._base.matmul.contraction import gram, matmul
+from jaxqlp._base.transforms.control_flow import cond_if_any
+from jaxqlp._base.transforms.derivative_rules import attach
+from jaxqlp._base.transforms.numerics import (
     abs2,
     adjoint,
     diagonal,
@@ -37,8 +36,9 @@ from jaxqlp._base.numerics import (
     scale_by,
     upper,
 )
-from jaxqlp._base.scaling import inverse_power
-from jaxqlp._base.second_order import plus_negligible
+from jaxqlp._base.transforms.second_order import plus_negligible
+from jaxqlp._base.xla.backend import largest
+from jaxqlp._base.xla.scaling import inverse_power
 from jaxqlp._kernels.svd import svd_no_grad
 from jaxqlp._kernels.triangular import cholesky, inverse_rule, triangular_inverse
 from jaxqlp._kernels.units import Units

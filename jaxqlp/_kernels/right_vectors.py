@@ -13,10 +13,16 @@ from functools import partial
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqlp._base.backend import largest
-from jaxqlp._base.contraction import matmul
-from jaxqlp._base.derivative_rules import attach
-from jaxqlp._base.numerics import adjoint, epsilon, indices, noise_level, scale_by
+from jaxqlp._base.matmul.contraction import matmul
+from jaxqlp._base.transforms.derivative_rules import attach
+from jaxqlp._base.transforms.numerics import (
+    adjoint,
+    epsilon,
+    indices,
+    noise_level,
+    scale_by,
+)
+from jaxqlp._base.xla.backend import largest
 from jaxqlp._kernels.eigh import eigen_tangents
 from jaxqlp._kernels.qr import orthonormalise
 from jaxqlp._kernels.svd import resolved, svd_no_grad

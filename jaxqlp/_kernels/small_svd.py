@@ -13,11 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqlp._base.backend import for_platform, reduce_each
-from jaxqlp._base.contraction import fused_matmul as product
-from jaxqlp._base.control_flow import anywhere
-from jaxqlp._base.lapack import lapack
-from jaxqlp._base.numerics import (
+from jaxqlp._base.matmul.contraction import fused_matmul as product
+from jaxqlp._base.transforms.control_flow import anywhere
+from jaxqlp._base.transforms.numerics import (
     abs2,
     adjoint,
     diagonal,
@@ -27,8 +25,10 @@ from jaxqlp._base.numerics import (
     indices,
     scale_by,
 )
-from jaxqlp._base.slabs import is_cpu
-from jaxqlp._base.thresholds import is_fused_svd, is_serial_svd
+from jaxqlp._base.xla.backend import for_platform, reduce_each
+from jaxqlp._base.xla.lapack import lapack
+from jaxqlp._base.xla.slabs import is_cpu
+from jaxqlp._base.xla.thresholds import is_fused_svd, is_serial_svd
 from jaxqlp._kernels.cholesky_qr import cholesky_qr
 from jaxqlp._kernels.jacobi import polished_svd
 

@@ -11,10 +11,16 @@ from functools import partial
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqlp._base.backend import largest
-from jaxqlp._base.derivative_rules import attach
-from jaxqlp._base.numerics import abs2, diagonal, indices, noise_level, scale_by
-from jaxqlp._base.scaling import unit_scale
+from jaxqlp._base.transforms.derivative_rules import attach
+from jaxqlp._base.transforms.numerics import (
+    abs2,
+    diagonal,
+    indices,
+    noise_level,
+    scale_by,
+)
+from jaxqlp._base.xla.backend import largest
+from jaxqlp._base.xla.scaling import unit_scale
 from jaxqlp._kernels.qr import Factors
 
 # An unlucky sketch multiplies a share, by 1,000 about once in 1,000 times.

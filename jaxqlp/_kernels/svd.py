@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqlp._base.contraction import matmul
-from jaxqlp._base.derivative_rules import attach
-from jaxqlp._base.dispatch import varying_alike
-from jaxqlp._base.numerics import (
+from jaxqlp._base.matmul.contraction import matmul
+from jaxqlp._base.transforms.derivative_rules import attach
+from jaxqlp._base.transforms.meshes import varying_alike
+from jaxqlp._base.transforms.numerics import (
     abs2,
     adjoint,
     diagonal,
@@ -27,7 +27,7 @@ from jaxqlp._base.numerics import (
     scale_by,
     tie_level,
 )
-from jaxqlp._base.scaling import for_lapack
+from jaxqlp._base.xla.scaling import for_lapack
 from jaxqlp._kernels.small_svd import small_svd
 
 

@@ -9,12 +9,20 @@ from functools import partial
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqlp._base.backend import for_platform, opaque, plain_dot
-from jaxqlp._base.contraction import matmul
-from jaxqlp._base.derivative_rules import attach
-from jaxqlp._base.lapack import lapack
-from jaxqlp._base.numerics import adjoint, eye, identity_like, indices, put, take, upper
-from jaxqlp._base.thresholds import blas_serial_limit
+from jaxqlp._base.matmul.contraction import matmul
+from jaxqlp._base.transforms.derivative_rules import attach
+from jaxqlp._base.transforms.numerics import (
+    adjoint,
+    eye,
+    identity_like,
+    indices,
+    put,
+    take,
+    upper,
+)
+from jaxqlp._base.xla.backend import for_platform, opaque, plain_dot
+from jaxqlp._base.xla.lapack import lapack
+from jaxqlp._base.xla.thresholds import blas_serial_limit
 
 
 def cholesky(G: Array) -> tuple[Array, Array]:

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqlp._base.backend import largest
-from jaxqlp._base.numerics import abs2, divide_or_zero, epsilon, scale_by
-from jaxqlp._base.scaling import column_norms, inverse_power
+from jaxqlp._base.transforms.numerics import abs2, divide_or_zero, epsilon, scale_by
+from jaxqlp._base.xla.backend import largest
+from jaxqlp._base.xla.scaling import column_norms, inverse_power
 
 
 class Units(NamedTuple):

@@ -9,20 +9,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqlp._base.checks import check_count
-from jaxqlp._base.dispatch import spec_of
-from jaxqlp._base.host_memory import reads_before_returning
-from jaxqlp._base.scaling import inverse_power
+from jaxqlp._base.calls.checks import check_count
+from jaxqlp._base.calls.host_memory import reads_before_returning
+from jaxqlp._base.transforms.meshes import spec_of
+from jaxqlp._base.xla.scaling import inverse_power
 from jaxqlp._models.calibration import notices
 from jaxqlp._models.calibration.plan import Use
-from jaxqlp._models.calibration.program import Model
 from jaxqlp._models.calibration.survey import survey_of
+from jaxqlp._models.calibration.traced.program import Model
 from jaxqlp._models.frameworks.containers import weights_of, with_leaves, with_weights
 from jaxqlp._models.parameters.placement import placed, replicated
 from jaxqlp._models.parameters.selection import Where, check_finite
 from jaxqlp._models.weights.kinds import placed_like
 from jaxqlp._models.weights.quantized import Quantized
-from jaxqlp._operands.host_arrays import common_dtype
+from jaxqlp._operands.reading.host_arrays import common_dtype
 
 
 @reads_before_returning

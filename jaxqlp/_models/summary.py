@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxqlp._base.checks import is_key
-from jaxqlp._base.trees import is_array, split_leaves
-from jaxqlp._models.calibration.batches import Batch
-from jaxqlp._models.calibration.program import Model
+from jaxqlp._base.calls.checks import is_key
+from jaxqlp._base.transforms.trees import is_array, split_leaves
 from jaxqlp._models.calibration.survey import survey_of
+from jaxqlp._models.calibration.traced.batches import Batch
+from jaxqlp._models.calibration.traced.program import Model
 from jaxqlp._models.frameworks.containers import weights_of, with_weights
 from jaxqlp._models.parameters.selection import is_matrix, path_name
 from jaxqlp._models.tracing.flops import flops_of, has_while_loop
@@ -19,7 +19,7 @@ from jaxqlp._models.weights.corrected_weight import CorrectedWeight
 from jaxqlp._models.weights.factored import factored
 from jaxqlp._models.weights.kinds import is_compressed
 from jaxqlp._models.weights.quantized import Quantized
-from jaxqlp._operands.host_arrays import common_dtype
+from jaxqlp._operands.reading.host_arrays import common_dtype
 
 
 def summary(

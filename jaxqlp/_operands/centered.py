@@ -13,10 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqlp._base.contraction import matmul
-from jaxqlp._base.dispatch import Axes
-from jaxqlp._base.host_memory import own_copy, snapshot
-from jaxqlp._base.numerics import (
+from jaxqlp._base.calls.dispatch import Axes
+from jaxqlp._base.calls.host_memory import own_copy, snapshot
+from jaxqlp._base.calls.serialization import register
+from jaxqlp._base.matmul.contraction import matmul
+from jaxqlp._base.transforms.numerics import (
     abs2,
     divide_or_zero,
     epsilon,
@@ -24,19 +25,18 @@ from jaxqlp._base.numerics import (
     scale_by,
     scale_rows,
 )
-from jaxqlp._base.serialization import register
 from jaxqlp._operands.conversion import (
     formed,
     host_entries,
     rounded,
     unrounded_operand,
 )
-from jaxqlp._operands.dense import Dense
-from jaxqlp._operands.host_arrays import narrowed, would_round
-from jaxqlp._operands.interface import Operand
-from jaxqlp._operands.scipy_operator import wide_linear_operator, without_means
-from jaxqlp._operands.sketches import SparseSketch
-from jaxqlp._operands.sparse import Sparse
+from jaxqlp._operands.kinds.dense import Dense
+from jaxqlp._operands.kinds.interface import Operand
+from jaxqlp._operands.kinds.scipy_operator import wide_linear_operator, without_means
+from jaxqlp._operands.kinds.sketches import SparseSketch
+from jaxqlp._operands.reading.host_arrays import narrowed, would_round
+from jaxqlp._operands.sparse.sparse import Sparse
 
 
 def centered(A: Any) -> Operand:

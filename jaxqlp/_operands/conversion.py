@@ -6,16 +6,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxqlp._operands.array_likes import computed, read_array
-from jaxqlp._operands.dense import Dense
-from jaxqlp._operands.factor_pair import FactorPair, has_factors
-from jaxqlp._operands.host_arrays import check_matrix_shape, narrowed
-from jaxqlp._operands.interface import Operand
-from jaxqlp._operands.kernel_matrix import Kernel
-from jaxqlp._operands.scipy_operator import as_host_operator, is_linear_operator
-from jaxqlp._operands.sparse import Sparse
-from jaxqlp._operands.sparse_formats import as_sparse, is_sparse
-from jaxqlp._operands.torch_tensors import without_torch
+from jaxqlp._operands.kinds.dense import Dense
+from jaxqlp._operands.kinds.factor_pair import FactorPair, has_factors
+from jaxqlp._operands.kinds.interface import Operand
+from jaxqlp._operands.kinds.kernel_matrix import Kernel
+from jaxqlp._operands.kinds.scipy_operator import as_host_operator, is_linear_operator
+from jaxqlp._operands.reading.array_likes import computed, read_array
+from jaxqlp._operands.reading.host_arrays import check_matrix_shape, narrowed
+from jaxqlp._operands.reading.torch_tensors import without_torch
+from jaxqlp._operands.sparse.formats import as_sparse, is_sparse
+from jaxqlp._operands.sparse.sparse import Sparse
 
 
 def as_operand(A: Any, name: str = "A") -> Operand:

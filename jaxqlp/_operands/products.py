@@ -8,15 +8,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqlp._base.control_flow import anywhere
-from jaxqlp._base.derivative_rules import Unfilled, attach
-from jaxqlp._base.headroom import with_headroom
-from jaxqlp._base.numerics import adjoint, scale_by
-from jaxqlp._base.thresholds import is_small
-from jaxqlp._operands.dense import Dense
-from jaxqlp._operands.interface import Operand
-from jaxqlp._operands.matrix_free import without_closures
-from jaxqlp._operands.sketches import SparseSketch
+from jaxqlp._base.transforms.control_flow import anywhere
+from jaxqlp._base.transforms.derivative_rules import Unfilled, attach
+from jaxqlp._base.transforms.numerics import adjoint, scale_by
+from jaxqlp._base.xla.headroom import with_headroom
+from jaxqlp._base.xla.thresholds import is_small
+from jaxqlp._operands.kinds.dense import Dense
+from jaxqlp._operands.kinds.interface import Operand
+from jaxqlp._operands.kinds.matrix_free import without_closures
+from jaxqlp._operands.kinds.sketches import SparseSketch
 
 
 @jax.tree_util.register_pytree_node_class

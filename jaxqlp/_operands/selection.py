@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqlp._base.numerics import indices
-from jaxqlp._operands.dense import Dense
+from jaxqlp._base.transforms.numerics import indices
+from jaxqlp._operands.kinds.dense import Dense
 from jaxqlp._operands.products import Products
 
 

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqlp._base.contraction import matmul
-from jaxqlp._base.numerics import scale_rows
-from jaxqlp._operands.host_arrays import as_array
-from jaxqlp._operands.interface import Operand
+from jaxqlp._base.matmul.contraction import matmul
+from jaxqlp._base.transforms.numerics import scale_rows
+from jaxqlp._operands.kinds.interface import Operand
+from jaxqlp._operands.reading.host_arrays import as_array
 
 
 @jax.tree_util.register_dataclass

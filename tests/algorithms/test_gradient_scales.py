@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import jaxqlp
-from tests.algorithms.test_qr import lapack_qr
+from tests.algorithms.qlp.test_qr import lapack_qr
 from tests.algorithms.test_truncation_gradients import as_sparse, gradient
 from tests.helpers import (
     KEY,

@@ -7,8 +7,8 @@ import pytest
 import scipy.linalg
 
 import jaxqlp
-from jaxqlp._algorithms.range_finder import Projection
-from jaxqlp._operands.dense import Dense
+from jaxqlp._algorithms.sketching.range_finder import Projection
+from jaxqlp._operands.kinds.dense import Dense
 from jaxqlp._operands.products import Products
 from tests.helpers import (
     ALL,

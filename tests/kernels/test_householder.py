@@ -9,8 +9,8 @@ import scipy.linalg
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jaxqlp
-from jaxqlp._base.trials import trying
-from jaxqlp._kernels.householder import householder_qr
+from jaxqlp._base.xla.trials import trying
+from jaxqlp._kernels.householder.householder import householder_qr
 from tests.helpers import (
     TALL,
     WIDE,

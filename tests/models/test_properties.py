@@ -11,7 +11,7 @@ import pytest
 import jaxqlp
 from tests.helpers import assert_close, normal, optimised_jit
 from tests.models import rewrites
-from tests.models.plain_form import assert_plain_statistics
+from tests.models.calibration.plain_form import assert_plain_statistics
 
 pytestmark = pytest.mark.usefixtures("standard_promotion")
 

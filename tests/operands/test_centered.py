@@ -10,7 +10,7 @@ from jax.experimental.sparse import BCOO
 import jaxqlp
 from jaxqlp._operands.centered import column_moments
 from tests.helpers import KEY, distance, normal, product, widen
-from tests.operands.test_kinds import operator, thinned, untidy_coo
+from tests.operands.kinds.test_kinds import operator, thinned, untidy_coo
 
 M, N = 20000, 60
 TIMES = 1.7e9 + np.random.default_rng(0).uniform(0, 86400, M)

@@ -5,8 +5,8 @@ import dataclasses
 import pytest
 
 import jaxqlp
-from tests.models.stored import assert_same, manifest_of
-from tests.release.write_files import FOLDER, trees
+from tests.models.storage.stored import assert_same, manifest_of
+from tests.release.writers.write_files import FOLDER, trees
 
 pytestmark = pytest.mark.quick
 

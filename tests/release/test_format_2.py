@@ -10,12 +10,12 @@ import orbax.checkpoint as ocp
 import pytest
 
 import jaxqlp
-from jaxqlp._base.serialization import register
+from jaxqlp._base.calls.serialization import register
 from tests.helpers import distance
-from tests.models.stored import assert_same
+from tests.models.storage.stored import assert_same
 from tests.optional import needs, nnx
-from tests.release.write_format_1 import KEY, A, leaves_by_path
-from tests.release.write_format_2 import FOLDER, PARAMS, X, apply, module
+from tests.release.writers.write_format_1 import KEY, A, leaves_by_path
+from tests.release.writers.write_format_2 import FOLDER, PARAMS, X, apply, module
 
 needs(nnx)  # the pickle holds modules
 pytestmark = pytest.mark.quick

@@ -11,10 +11,10 @@ import pytest
 
 import jaxqlp
 from tests.helpers import distance
-from tests.models.stored import assert_same, manifest_of
+from tests.models.storage.stored import assert_same, manifest_of
 from tests.optional import needs, nnx
-from tests.release.write_format_1 import KEY, A
-from tests.release.write_format_3 import (
+from tests.release.writers.write_format_1 import KEY, A
+from tests.release.writers.write_format_3 import (
     FOLDER,
     MODULES,
     linear,

@@ -8,8 +8,8 @@ import orbax.checkpoint as ocp
 import pytest
 
 from tests.helpers import assert_close
-from tests.release.write_format_1 import A
-from tests.release.write_format_4 import FOLDER, pytrees
+from tests.release.writers.write_format_1 import A
+from tests.release.writers.write_format_4 import FOLDER, pytrees
 
 pytestmark = pytest.mark.quick
 

@@ -6,7 +6,7 @@ import orbax.checkpoint as ocp
 import pytest
 
 from tests.helpers import assert_close
-from tests.release.write_format_5 import FOLDER, GRADIENTS, optimiser, step
+from tests.release.writers.write_format_5 import FOLDER, GRADIENTS, optimiser, step
 
 pytestmark = pytest.mark.quick
 

@@ -10,8 +10,13 @@ from optax.contrib import GaLoreDimensionNumbers as Axes
 
 from jaxqlp.optax import carry_over
 from tests.helpers import assert_close, distance
-from tests.models.readings import assert_dion_agrees
-from tests.release.write_format_5_layers import FOLDER, gradients, optimiser, step
+from tests.models.frameworks.readings import assert_dion_agrees
+from tests.release.writers.write_format_5_layers import (
+    FOLDER,
+    gradients,
+    optimiser,
+    step,
+)
 
 STATES, UPDATES = pickle.loads((FOLDER / "trees.pickle").read_bytes())
 STACKS = {"where": "kernel|embedding", "weight_dimension_numbers": Axes(-2, -1)}

@@ -7,7 +7,7 @@ import orbax.checkpoint as ocp
 import pytest
 
 from tests.helpers import assert_close
-from tests.release.write_format_6 import FOLDER, K, factored
+from tests.release.writers.write_format_6 import FOLDER, K, factored
 
 pytestmark = pytest.mark.quick
 

@@ -3,6 +3,7 @@
 import inspect
 import json
 import pkgutil
+from collections import Counter
 from functools import cache
 from importlib.util import find_spec
 
@@ -10,7 +11,7 @@ import pytest
 
 import jaxqlp
 from tests.optional import needs, nnx
-from tests.release.write_format_1 import HERE, signatures
+from tests.release.writers.write_format_1 import HERE, signatures
 
 pytestmark = pytest.mark.quick
 RELEASED = json.loads((HERE / "signatures.json").read_text("utf-8"))
@@ -70,6 +71,12 @@ def test_public_names_report_a_public_module():
     for name in jaxqlp.__all__:
         x = getattr(jaxqlp, name)
         assert inspect.ismodule(x) or x.__module__ == "jaxqlp"
+
+
+def test_no_folder_has_over_fifteen_files():
+    roots = (HERE.parents[1] / name for name in ("jaxqlp", "tests", "benchmarks"))
+    counts = Counter(path.parent for root in roots for path in root.rglob("*.py"))
+    assert max(counts.values()) <= 15, counts.most_common(1)
 
 
 def test_private_code_is_in_folders():

@@ -11,7 +11,7 @@ import pytest
 import jaxqlp
 from tests.helpers import assert_close, assert_exact, distance
 from tests.optional import needs, nnx
-from tests.release.write_format_1 import (
+from tests.release.writers.write_format_1 import (
     GRADIENTS,
     HERE,
     KEY,

@@ -6,21 +6,21 @@ from typing import Any, NamedTuple
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxqlp._algorithms.problem import check_start
+from jaxqlp._algorithms.sketching.problem import check_start
 from jaxqlp._algorithms.solvers.error_bounds import error_bounds
 from jaxqlp._algorithms.solvers.problems import Hermitian
 from jaxqlp._algorithms.solvers.spectrum import product, scaled, split_diagonal
 from jaxqlp._algorithms.solvers.stopping import Stopping
 from jaxqlp._algorithms.solvers.subspace import leading_subspace
-from jaxqlp._base.checks import check_choice, check_key, check_rank, key_first
-from jaxqlp._base.contraction import matmul
-from jaxqlp._base.dispatch import Axes, run
-from jaxqlp._base.host_memory import on_device
-from jaxqlp._base.numerics import adjoint
+from jaxqlp._base.calls.checks import check_choice, check_key, check_rank, key_first
+from jaxqlp._base.calls.dispatch import Axes, run
+from jaxqlp._base.calls.host_memory import on_device
+from jaxqlp._base.matmul.contraction import matmul
+from jaxqlp._base.transforms.numerics import adjoint
 from jaxqlp._kernels.eigh import diagonalised
 from jaxqlp._kernels.svd import peak_phases
 from jaxqlp._operands.conversion import as_operand
-from jaxqlp._operands.interface import Operand
+from jaxqlp._operands.kinds.interface import Operand
 from jaxqlp._operands.products import Products
 
 

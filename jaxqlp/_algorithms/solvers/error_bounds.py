@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqlp._algorithms.solvers.problems import Hermitian, Sides, Singular
-from jaxqlp._base.numerics import adjoint, epsilon, scale_by
-from jaxqlp._base.scaling import column_norms
+from jaxqlp._base.transforms.numerics import adjoint, epsilon, scale_by
+from jaxqlp._base.xla.scaling import column_norms
 from jaxqlp._operands.conversion import as_operand
-from jaxqlp._operands.interface import Operand
+from jaxqlp._operands.kinds.interface import Operand
 from jaxqlp._operands.products import Products
 
 

@@ -23,12 +23,18 @@ from jaxqlp._algorithms.solvers.problems import Basis, Problem, Sides
 from jaxqlp._algorithms.solvers.ritz import refined, reorthonormalised, ritz_pairs
 from jaxqlp._algorithms.solvers.search import log_gain
 from jaxqlp._algorithms.solvers.stopping import Kept, Verdict
-from jaxqlp._base.backend import largest
-from jaxqlp._base.contraction import gram, matmul
-from jaxqlp._base.control_flow import cond_if_any
-from jaxqlp._base.layouts import adjoint_product
-from jaxqlp._base.numerics import abs2, adjoint, indices, noise_level, scale_by
-from jaxqlp._base.scaling import inverse_power, unit_scale
+from jaxqlp._base.matmul.contraction import gram, matmul
+from jaxqlp._base.matmul.layouts import adjoint_product
+from jaxqlp._base.transforms.control_flow import cond_if_any
+from jaxqlp._base.transforms.numerics import (
+    abs2,
+    adjoint,
+    indices,
+    noise_level,
+    scale_by,
+)
+from jaxqlp._base.xla.backend import largest
+from jaxqlp._base.xla.scaling import inverse_power, unit_scale
 from jaxqlp._kernels.eigh import eigh_no_grad
 
 

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqlp._base.backend import largest, opaque
-from jaxqlp._base.contraction import forgiving_product, gram, matmul
-from jaxqlp._base.layouts import adjoint_product
-from jaxqlp._base.numerics import adjoint, scale_by
-from jaxqlp._base.scaling import column_norms
+from jaxqlp._base.matmul.contraction import forgiving_product, gram, matmul
+from jaxqlp._base.matmul.layouts import adjoint_product
+from jaxqlp._base.transforms.numerics import adjoint, scale_by
+from jaxqlp._base.xla.backend import largest, opaque
+from jaxqlp._base.xla.scaling import column_norms
 from jaxqlp._kernels.cholesky_qr import cholesky_qr, without_range
 from jaxqlp._kernels.eigh import banded_eigh, eigh_no_grad
 from jaxqlp._kernels.qr import orthonormalise

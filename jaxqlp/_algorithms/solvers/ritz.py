@@ -17,9 +17,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqlp._algorithms.solvers.problems import Problem, Sides
-from jaxqlp._base.backend import opaque
-from jaxqlp._base.contraction import gram, matmul
-from jaxqlp._base.numerics import (
+from jaxqlp._base.matmul.contraction import gram, matmul
+from jaxqlp._base.transforms.numerics import (
     abs2,
     adjoint,
     divide_or_zero,
@@ -27,7 +26,8 @@ from jaxqlp._base.numerics import (
     identity_like,
     scale_by,
 )
-from jaxqlp._base.scaling import unit_scale
+from jaxqlp._base.xla.backend import opaque
+from jaxqlp._base.xla.scaling import unit_scale
 
 
 def ritz_pairs(

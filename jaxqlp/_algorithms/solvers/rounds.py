@@ -14,13 +14,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqlp._algorithms.range_finder import gaussian_sketch
+from jaxqlp._algorithms.sketching.range_finder import gaussian_sketch
 from jaxqlp._algorithms.solvers.lanczos import Run, Sizes, lanczos
+from jaxqlp._algorithms.solvers.plain_sums import with_plain_sums
 from jaxqlp._algorithms.solvers.problems import Pairs, Problem
 from jaxqlp._algorithms.solvers.search import log_gain_needed
 from jaxqlp._algorithms.solvers.stopping import Verdict
-from jaxqlp._base.numerics import adjoint, divide_or_zero, epsilon, finite_part, indices
-from jaxqlp._operands.plain_sums import with_plain_sums
+from jaxqlp._base.transforms.numerics import (
+    adjoint,
+    divide_or_zero,
+    epsilon,
+    finite_part,
+    indices,
+)
 
 _LEAST_RTOL = 8  # in eps; no run would reach less
 _ROUNDING = 48  # in eps; what runs then aim at, which one of them usually reaches

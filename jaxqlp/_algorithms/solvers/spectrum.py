@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqlp._base.contraction import matmul
-from jaxqlp._base.numerics import adjoint
+from jaxqlp._base.matmul.contraction import matmul
+from jaxqlp._base.transforms.numerics import adjoint
 
 
 def split_diagonal(T: Array, phases: Array) -> tuple[Array, Array]:

@@ -18,9 +18,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqlp._algorithms.solvers.progress import Progress
-from jaxqlp._base.checks import check_count, check_tolerance
+from jaxqlp._base.calls.checks import check_count, check_tolerance
 from jaxqlp._kernels.eigh import least_gap
-from jaxqlp._operands.interface import Operand
+from jaxqlp._operands.kinds.interface import Operand
 
 _MAX_ITERS = 10_000
 _RTOLS = {32: 1e-5, 64: 1e-12}

@@ -18,15 +18,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqlp._algorithms.solvers.conjugate_residuals import conjugate_residuals
 from jaxqlp._algorithms.solvers.problems import Problem, Sides, Singular
 from jaxqlp._algorithms.solvers.rounds import solve
 from jaxqlp._algorithms.solvers.stopping import Stopping
-from jaxqlp._base.contraction import gram, matmul
-from jaxqlp._base.derivative_rules import attach
-from jaxqlp._base.numerics import adjoint, scale_by
-from jaxqlp._base.scaling import inverse_power
+from jaxqlp._base.matmul.contraction import gram, matmul
+from jaxqlp._base.transforms.derivative_rules import attach
+from jaxqlp._base.transforms.numerics import adjoint, scale_by
+from jaxqlp._base.xla.scaling import inverse_power
 from jaxqlp._kernels.cholesky_qr import without_range
-from jaxqlp._kernels.conjugate_residuals import conjugate_residuals
 from jaxqlp._kernels.eigh import least_gap
 from jaxqlp._operands.products import Products
 

@@ -5,20 +5,26 @@ from typing import Any, NamedTuple
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxqlp._algorithms.problem import check_start
+from jaxqlp._algorithms.sketching.problem import check_start
 from jaxqlp._algorithms.solvers.error_bounds import error_bounds
 from jaxqlp._algorithms.solvers.problems import Singular
 from jaxqlp._algorithms.solvers.spectrum import product, scaled, split_diagonal
 from jaxqlp._algorithms.solvers.stopping import Stopping
 from jaxqlp._algorithms.solvers.subspace import leading_subspace
-from jaxqlp._base.checks import check_key, check_rank, key_first
-from jaxqlp._base.contraction import matmul
-from jaxqlp._base.dispatch import Axes, run
-from jaxqlp._base.numerics import adjoint, epsilon, identity_like, noise_level, scale_by
-from jaxqlp._base.scaling import unit_scale
+from jaxqlp._base.calls.checks import check_key, check_rank, key_first
+from jaxqlp._base.calls.dispatch import Axes, run
+from jaxqlp._base.matmul.contraction import matmul
+from jaxqlp._base.transforms.numerics import (
+    adjoint,
+    epsilon,
+    identity_like,
+    noise_level,
+    scale_by,
+)
+from jaxqlp._base.xla.scaling import unit_scale
 from jaxqlp._kernels.svd import SVD, clusters, grouped, peak_phases
 from jaxqlp._operands.conversion import as_operand
-from jaxqlp._operands.interface import Operand
+from jaxqlp._operands.kinds.interface import Operand
 from jaxqlp._operands.products import Products
 
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import jax
 
-from jaxqlp._base.deferred import is_on_one_device
-from jaxqlp._base.trials import is_tried
+from jaxqlp._base.transforms.deferred import is_on_one_device
+from jaxqlp._base.xla.trials import is_tried
 
 # JAX calls the interface of Mosaic GPU unstable, so only versions that were checked.
 _OLDEST_JAX, _NEWEST_JAX = (0, 11, 2), (0, 12, 2)

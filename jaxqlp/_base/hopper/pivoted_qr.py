@@ -21,7 +21,11 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.experimental.pallas import mosaic_gpu as plgpu
 
-from jaxqlp._base.reflection import is_long_enough, nan_as_longest, reflection
+from jaxqlp._base.transforms.reflection import (
+    is_long_enough,
+    nan_as_longest,
+    reflection,
+)
 
 _LANES = 128
 _SHARED_BYTES = 226 * 1024  # of a block's 227 KB, since reductions need a little

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqlp._base.hopper.tensor_cores import TILE_ROWS, stacked_product
-from jaxqlp._base.labels import Labels, aligned
+from jaxqlp._base.xla.labels import Labels, aligned
 
 # A guess at where the kernel repays the launches that split the block and add the sums.
 _FEWEST_ENTRIES = 2**22

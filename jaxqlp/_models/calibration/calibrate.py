@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqlp._base.compiling import is_tracing
-from jaxqlp._base.host_memory import snapshot
+from jaxqlp._base.calls.compiling import is_tracing
+from jaxqlp._base.calls.host_memory import snapshot
 from jaxqlp._models.calibration import notices
-from jaxqlp._models.calibration.batches import Batch
 from jaxqlp._models.calibration.calibrator import Calibrator
-from jaxqlp._models.calibration.program import Model
 from jaxqlp._models.calibration.sums import Sums
+from jaxqlp._models.calibration.traced.batches import Batch
+from jaxqlp._models.calibration.traced.program import Model
 from jaxqlp._models.calibration.weight_use import WeightUse, identifying_entries
 from jaxqlp._models.parameters.placement import is_traced
 from jaxqlp._models.parameters.progress import Progress

@@ -7,16 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxqlp._base.trees import group_by
+from jaxqlp._base.transforms.trees import group_by
 from jaxqlp._models.calibration import notices
-from jaxqlp._models.calibration.batches import Batch
 from jaxqlp._models.calibration.padding.masks import masking
 from jaxqlp._models.calibration.pieces.tapes import lay_tapes
 from jaxqlp._models.calibration.plan import Plan
-from jaxqlp._models.calibration.program import Model, Program
 from jaxqlp._models.calibration.step import Step
 from jaxqlp._models.calibration.sums import Key, StatisticsSharding, Sums
 from jaxqlp._models.calibration.survey import Survey, multiplied_paths, survey
+from jaxqlp._models.calibration.traced.batches import Batch
+from jaxqlp._models.calibration.traced.program import Model, Program
 from jaxqlp._models.frameworks.bases import base_identity, bases_of, equals_its_base
 
 

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqlp._base.contraction import matmul
-from jaxqlp._base.numerics import adjoint, indices
+from jaxqlp._base.matmul.contraction import matmul
+from jaxqlp._base.transforms.numerics import adjoint, indices
 from jaxqlp._models.calibration.padding.marks import UNSURE
 from jaxqlp._models.calibration.plan import Use
 from jaxqlp._models.calibration.watching import Side, Watched

@@ -5,8 +5,8 @@ from collections.abc import Collection, Iterable, Iterator
 from jaxqlp._models.calibration.padding.masks import REMEDY
 from jaxqlp._models.calibration.pieces.tapes import MOST_PIECES
 from jaxqlp._models.calibration.plan import Plan
-from jaxqlp._models.calibration.program import Model
 from jaxqlp._models.calibration.survey import Survey
+from jaxqlp._models.calibration.traced.program import Model
 from jaxqlp._models.parameters.selection import (
     compressed_already,
     is_named_as_vector,

@@ -13,9 +13,9 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import PartitionSpec
 
-from jaxqlp._base.dispatch import spec_of
-from jaxqlp._base.numerics import scrambled
-from jaxqlp._base.trees import is_array
+from jaxqlp._base.transforms.meshes import spec_of
+from jaxqlp._base.transforms.numerics import scrambled
+from jaxqlp._base.transforms.trees import is_array
 from jaxqlp._models.calibration.padding.marks import PADDING
 from jaxqlp._models.parameters.placement import placed, replicated
 

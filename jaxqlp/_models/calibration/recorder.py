@@ -15,8 +15,8 @@ from jax import Array, lax
 from jax.extend.core import JaxprEqn
 from jax.sharding import PartitionSpec
 
-from jaxqlp._base.dispatch import spec_of, varying_over
-from jaxqlp._base.primitives import bind
+from jaxqlp._base.transforms.meshes import spec_of, varying_over
+from jaxqlp._base.transforms.primitives import bind
 from jaxqlp._models.calibration.grams import (
     FEATURES,
     LAYERS,
@@ -39,7 +39,7 @@ from jaxqlp._models.calibration.padding.marks import (
 from jaxqlp._models.calibration.padding.masks import lined_up
 from jaxqlp._models.calibration.pieces.tapes import Tape, write_cover, write_piece
 from jaxqlp._models.calibration.plan import Plan, Use
-from jaxqlp._models.calibration.program import Program
+from jaxqlp._models.calibration.traced.program import Program
 from jaxqlp._models.calibration.watching import Context, Side, Watched, Watcher
 from jaxqlp._models.parameters.placement import on_mesh, replicated, sharded_like
 from jaxqlp._models.tracing.interpreter import form

@@ -11,16 +11,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqlp._models.calibration import notices
-from jaxqlp._models.calibration.batches import Batch
 from jaxqlp._models.calibration.padding.marks import marks_of, unmarked
 from jaxqlp._models.calibration.padding.masks import Masking
 from jaxqlp._models.calibration.pieces.joining import joined
 from jaxqlp._models.calibration.pieces.tapes import Tape
 from jaxqlp._models.calibration.plan import Plan
 from jaxqlp._models.calibration.probes import loss_gradient, random_signs
-from jaxqlp._models.calibration.program import Program
 from jaxqlp._models.calibration.recorder import Recorder
 from jaxqlp._models.calibration.sums import StatisticsSharding, Sums
+from jaxqlp._models.calibration.traced.batches import Batch
+from jaxqlp._models.calibration.traced.program import Program
 from jaxqlp._models.frameworks.bases import difference
 from jaxqlp._models.parameters.placement import sharded_like
 

@@ -9,10 +9,10 @@ import jax
 from jax import Array
 from jax.extend.core import JaxprEqn
 
-from jaxqlp._models.calibration.batches import Batch
 from jaxqlp._models.calibration.grams import Layout, piece_axes
 from jaxqlp._models.calibration.plan import Use
-from jaxqlp._models.calibration.program import Model, Program
+from jaxqlp._models.calibration.traced.batches import Batch
+from jaxqlp._models.calibration.traced.program import Model, Program
 from jaxqlp._models.calibration.watching import Side, Watched, Watcher
 from jaxqlp._models.parameters.selection import is_named_as_vector
 from jaxqlp._models.tracing.interpreter import is_lookup, source_of

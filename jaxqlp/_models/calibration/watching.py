@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.extend.core import JaxprEqn
 from jax.sharding import PartitionSpec
 
-from jaxqlp._base.dispatch import spec_of, varying_over
+from jaxqlp._base.transforms.meshes import spec_of, varying_over
 from jaxqlp._models.calibration.padding.control_flow import (
     marked_branches,
     marked_loop,
@@ -31,8 +31,8 @@ from jaxqlp._models.calibration.padding.marks import (
 )
 from jaxqlp._models.calibration.padding.rules import RULES, unsure_marks
 from jaxqlp._models.calibration.plan import Use
-from jaxqlp._models.calibration.program import Program
-from jaxqlp._models.calibration.sources import Place, union
+from jaxqlp._models.calibration.traced.program import Program
+from jaxqlp._models.calibration.traced.sources import Place, union
 from jaxqlp._models.parameters.placement import on_mesh, placed, replicated
 from jaxqlp._models.tracing.control_flow import CONTROL_FLOW
 from jaxqlp._models.tracing.interpreter import (

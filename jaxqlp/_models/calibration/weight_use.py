@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxqlp._models.frameworks.bases import bases_of, checksums
 from jaxqlp._models.parameters.placement import is_traced, replicated
-from jaxqlp._operands.host_arrays import common_dtype
+from jaxqlp._operands.reading.host_arrays import common_dtype
 
 _STATIC = {"static": True}
 _SAMPLED_ENTRIES = 64

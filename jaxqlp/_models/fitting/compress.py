@@ -8,15 +8,15 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxqlp._base.checks import (
+from jaxqlp._base.calls.checks import (
     check_choice,
     check_count,
     check_key,
     check_tolerance,
     key_first,
 )
-from jaxqlp._base.host_memory import reads_before_returning
-from jaxqlp._base.trees import flatten
+from jaxqlp._base.calls.host_memory import reads_before_returning
+from jaxqlp._base.transforms.trees import flatten
 from jaxqlp._models.fitting.layers import Layer, find_layers, with_workloads
 from jaxqlp._models.fitting.ranks import by_budget, by_rank, by_tolerance
 from jaxqlp._models.frameworks.bases import equals_its_base

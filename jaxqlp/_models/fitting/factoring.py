@@ -14,11 +14,12 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import PartitionSpec
 
-from jaxqlp._algorithms.lowrank import leading_directions
-from jaxqlp._base.compiling import is_tracing, quick_jit
-from jaxqlp._base.contraction import matmul
-from jaxqlp._base.dispatch import Axes, run, spec_of
-from jaxqlp._base.trees import group_by
+from jaxqlp._algorithms.lowrank.lowrank import leading_directions
+from jaxqlp._base.calls.compiling import is_tracing, quick_jit
+from jaxqlp._base.calls.dispatch import Axes, run
+from jaxqlp._base.matmul.contraction import matmul
+from jaxqlp._base.transforms.meshes import spec_of
+from jaxqlp._base.transforms.trees import group_by
 from jaxqlp._models.fitting.damping import Aim
 from jaxqlp._models.fitting.fit import Fit, fit, projected
 from jaxqlp._models.fitting.layers import Layer
@@ -38,7 +39,7 @@ from jaxqlp._models.weights.factored_weight import (
 )
 from jaxqlp._models.weights.kinds import placed_like
 from jaxqlp._models.weights.low_rank import LowRank
-from jaxqlp._operands.host_arrays import common_dtype
+from jaxqlp._operands.reading.host_arrays import common_dtype
 
 _LAYOUT = Fit("m.", ".n", ".", ".", "")
 

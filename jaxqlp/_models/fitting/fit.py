@@ -11,13 +11,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from jaxqlp._algorithms.adaptive_rqlp import adaptive_rqlp
-from jaxqlp._algorithms.lowrank import lowrank_from_sample
-from jaxqlp._base.contraction import matmul
-from jaxqlp._base.lapack import lapack
-from jaxqlp._base.numerics import adjoint, safe_sqrt, scale_by
-from jaxqlp._base.scaling import column_norms
-from jaxqlp._base.widening import wide
+from jaxqlp._algorithms.lowrank.lowrank import lowrank_from_sample
+from jaxqlp._algorithms.qlp.adaptive_rqlp import adaptive_rqlp
+from jaxqlp._base.matmul.contraction import matmul
+from jaxqlp._base.transforms.numerics import adjoint, safe_sqrt, scale_by
+from jaxqlp._base.xla.lapack import lapack
+from jaxqlp._base.xla.scaling import column_norms
+from jaxqlp._base.xla.widening import wide
 from jaxqlp._models.fitting.damping import Aim, damping_of
 from jaxqlp._models.fitting.gram import Gram
 from jaxqlp._models.fitting.objective import Objective, Whitened

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqlp._algorithms.lowrank import lowrank
-from jaxqlp._base.lapack import lapack
-from jaxqlp._base.layouts import times_block
-from jaxqlp._operands.matrix_free import Operator
+from jaxqlp._algorithms.lowrank.lowrank import lowrank
+from jaxqlp._base.matmul.layouts import times_block
+from jaxqlp._base.xla.lapack import lapack
+from jaxqlp._operands.kinds.matrix_free import Operator
 
 _SPARE_PROBES = 16  # enough for a trace that only scales the damping
 _SMALL = 256  # up to this order, sampling saves less time than it takes to compile

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxqlp._base.trees import group_by
+from jaxqlp._base.transforms.trees import group_by
 from jaxqlp._models.calibration.weight_use import check_belongs, roles_of
 from jaxqlp._models.frameworks.bases import base_identity, bases_of
 from jaxqlp._models.frameworks.containers import named_leaves
@@ -23,7 +23,7 @@ from jaxqlp._models.parameters.selection import (
     some,
 )
 from jaxqlp._models.weights.kinds import is_compressed
-from jaxqlp._operands.host_arrays import as_array
+from jaxqlp._operands.reading.host_arrays import as_array
 
 _WORKLOAD_STEPS = 4096  # the busiest layer's samples; costs must stay within int64
 

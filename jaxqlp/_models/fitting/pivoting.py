@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxqlp._base.lapack import lapack
-from jaxqlp._base.numerics import indices, scale_by
+from jaxqlp._base.transforms.numerics import indices, scale_by
+from jaxqlp._base.xla.lapack import lapack
 
 
 def pivot(right: Array, importance: Array, rank: Array) -> tuple[Array, Array, Array]:

@@ -6,15 +6,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxqlp._base.contraction import matmul
-from jaxqlp._base.layouts import adjoint_times_block, times_block
-from jaxqlp._base.numerics import abs2, adjoint, divide_or_zero, scale_by
-from jaxqlp._base.scaling import unit_scale
+from jaxqlp._base.matmul.contraction import matmul
+from jaxqlp._base.matmul.layouts import adjoint_times_block, times_block
+from jaxqlp._base.transforms.numerics import abs2, adjoint, divide_or_zero, scale_by
+from jaxqlp._base.xla.scaling import unit_scale
 from jaxqlp._models.fitting.damping import rank_within, tail_sums
 from jaxqlp._models.fitting.gram import probe_count
 from jaxqlp._models.fitting.objective import Objective, Whitened
-from jaxqlp._operands.matrix_free import Operator
-from jaxqlp._operands.sketches import gaussian
+from jaxqlp._operands.kinds.matrix_free import Operator
+from jaxqlp._operands.kinds.sketches import gaussian
 
 # Noise with this share of the inputs' energy is always added. It decides the
 # directions that the samples leave open, and hardly moves the rest.

@@ -15,10 +15,16 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqlp._base.contraction import matmul
-from jaxqlp._base.lapack import lapack
-from jaxqlp._base.numerics import abs2, adjoint, divide_or_zero, safe_sqrt, scale_by
-from jaxqlp._base.scaling import unit_scale
+from jaxqlp._base.matmul.contraction import matmul
+from jaxqlp._base.transforms.numerics import (
+    abs2,
+    adjoint,
+    divide_or_zero,
+    safe_sqrt,
+    scale_by,
+)
+from jaxqlp._base.xla.lapack import lapack
+from jaxqlp._base.xla.scaling import unit_scale
 from jaxqlp._models.fitting.damping import rank_within, tail_sums
 from jaxqlp._models.fitting.gram import Gram, probes, times_probes
 from jaxqlp._models.fitting.objective import Objective, Whitened

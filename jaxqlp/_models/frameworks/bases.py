@@ -11,16 +11,16 @@ import numpy as np
 from jax import Array
 from jax.sharding import PartitionSpec
 
-from jaxqlp._base.dispatch import spec_of
-from jaxqlp._base.numerics import scrambled
-from jaxqlp._base.trees import is_array
+from jaxqlp._base.transforms.meshes import spec_of
+from jaxqlp._base.transforms.numerics import scrambled
+from jaxqlp._base.transforms.trees import is_array
 from jaxqlp._models.frameworks.containers import nodes_where, weights_of
 from jaxqlp._models.parameters.placement import is_traced, placed, replicated
 from jaxqlp._models.parameters.selection import is_matrix, path_name, some
 from jaxqlp._models.weights.corrected_weight import widened
 from jaxqlp._models.weights.kinds import is_compressed
 from jaxqlp._models.weights.quantized import Quantized
-from jaxqlp._operands.host_arrays import common_dtype
+from jaxqlp._operands.reading.host_arrays import common_dtype
 
 CHECKSUMS = 64
 _KNOWN_FIELDS = {"array", "how", "qvalue", "scale", "zero_point", "qtype"}

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxqlp._base.trees import flatten
+from jaxqlp._base.transforms.trees import flatten
 from jaxqlp._models.frameworks.flax.kernels import kernel_roles
 from jaxqlp._models.frameworks.stock_layers import TABLE, VECTOR, typed_weights
 from jaxqlp._models.parameters import roles

@@ -4,7 +4,7 @@ from typing import Any
 
 import jax
 
-from jaxqlp._base.trees import flatten
+from jaxqlp._base.transforms.trees import flatten
 from jaxqlp._models.optimisers.dion import DionState
 from jaxqlp._models.optimisers.powersgd import PowerSGDState
 

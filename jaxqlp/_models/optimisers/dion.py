@@ -13,11 +13,11 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxqlp._base.checks import check_count, check_key
-from jaxqlp._base.contraction import matmul
-from jaxqlp._base.control_flow import cond_if_any
-from jaxqlp._base.host_memory import reads_before_returning
-from jaxqlp._base.numerics import adjoint, divide_or_zero, scale_by
+from jaxqlp._base.calls.checks import check_count, check_key
+from jaxqlp._base.calls.host_memory import reads_before_returning
+from jaxqlp._base.matmul.contraction import matmul
+from jaxqlp._base.transforms.control_flow import cond_if_any
+from jaxqlp._base.transforms.numerics import adjoint, divide_or_zero, scale_by
 from jaxqlp._models.optimisers.guards import guarded_adam, narrowed
 from jaxqlp._models.optimisers.leaves import Choice, Leaves, initial
 from jaxqlp._models.optimisers.matrices import View

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxqlp._base.checks import check_count, check_key
-from jaxqlp._base.host_memory import reads_before_returning
-from jaxqlp._base.trees import flatten
+from jaxqlp._base.calls.checks import check_count, check_key
+from jaxqlp._base.calls.host_memory import reads_before_returning
+from jaxqlp._base.transforms.trees import flatten
 from jaxqlp._models.frameworks.layouts import layouts
 from jaxqlp._models.optimisers.guards import guarded, guarded_adam, narrowed
 from jaxqlp._models.optimisers.matrices import View

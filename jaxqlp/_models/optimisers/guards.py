@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxqlp._base.numerics import finite_part
-from jaxqlp._base.widening import wide
+from jaxqlp._base.transforms.numerics import finite_part
+from jaxqlp._base.xla.widening import wide
 
 _SQUARABLE = 2.0**63  # in float32
 

@@ -9,16 +9,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqlp._base.compiling import is_tracing
-from jaxqlp._base.dispatch import with_automatic_axes
-from jaxqlp._base.map_by_shape import map_by_shape
-from jaxqlp._base.trees import flatten
+from jaxqlp._base.calls.compiling import is_tracing
+from jaxqlp._base.calls.map_by_shape import map_by_shape
+from jaxqlp._base.transforms.meshes import with_automatic_axes
+from jaxqlp._base.transforms.trees import flatten
 from jaxqlp._models.frameworks.layouts import Layout, layouts
 from jaxqlp._models.optimisers.matrices import View
 from jaxqlp._models.parameters import roles
 from jaxqlp._models.parameters.selection import Where, chosen, path_name, some
-from jaxqlp._operands.host_arrays import common_dtype
-from jaxqlp._operands.sketches import short_gaussian
+from jaxqlp._operands.kinds.sketches import short_gaussian
+from jaxqlp._operands.reading.host_arrays import common_dtype
 
 
 class Choice(NamedTuple):

@@ -8,7 +8,8 @@ import jax
 from jax import Array
 from jax.sharding import PartitionSpec
 
-from jaxqlp._base.dispatch import Axes, over_batch, spec_of
+from jaxqlp._base.calls.dispatch import Axes, over_batch
+from jaxqlp._base.transforms.meshes import spec_of
 from jaxqlp._models.parameters import roles
 
 

@@ -6,9 +6,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqlp._base.backend import largest
-from jaxqlp._base.layouts import adjoint_times_block, times_block
-from jaxqlp._base.numerics import (
+from jaxqlp._base.matmul.layouts import adjoint_times_block, times_block
+from jaxqlp._base.transforms.numerics import (
     divide_or_zero,
     epsilon,
     finite_part,
@@ -16,7 +15,8 @@ from jaxqlp._base.numerics import (
     noise_level,
     scale_by,
 )
-from jaxqlp._base.scaling import column_norms
+from jaxqlp._base.xla.backend import largest
+from jaxqlp._base.xla.scaling import column_norms
 from jaxqlp._kernels.qr import orthonormalise
 
 

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxqlp._base.checks import check_count, check_key
-from jaxqlp._base.contraction import matmul
-from jaxqlp._base.dispatch import varying_over
-from jaxqlp._base.host_memory import reads_before_returning
-from jaxqlp._base.numerics import adjoint, finite_part
+from jaxqlp._base.calls.checks import check_count, check_key
+from jaxqlp._base.calls.host_memory import reads_before_returning
+from jaxqlp._base.matmul.contraction import matmul
+from jaxqlp._base.transforms.meshes import varying_over
+from jaxqlp._base.transforms.numerics import adjoint, finite_part
 from jaxqlp._models.optimisers.leaves import Choice, Leaves, initial
 from jaxqlp._models.optimisers.matrices import View
 from jaxqlp._models.optimisers.power_step import power_step

@@ -11,14 +11,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import PartitionSpec
 
-from jaxqlp._algorithms.rqlp import rqlp
-from jaxqlp._base.contraction import matmul
-from jaxqlp._base.dispatch import over_batch, varying_alike, with_automatic_axes
-from jaxqlp._base.map_by_shape import map_by_shape
-from jaxqlp._base.numerics import adjoint, finite_part, scale_by
-from jaxqlp._base.widening import wide
+from jaxqlp._algorithms.qlp.rqlp import rqlp
+from jaxqlp._base.calls.dispatch import over_batch
+from jaxqlp._base.calls.map_by_shape import map_by_shape
+from jaxqlp._base.matmul.contraction import matmul
+from jaxqlp._base.transforms.meshes import varying_alike, with_automatic_axes
+from jaxqlp._base.transforms.numerics import adjoint, finite_part, scale_by
+from jaxqlp._base.xla.widening import wide
 from jaxqlp._models.optimisers.matrices import View
-from jaxqlp._operands.dense import Adjoint, Dense
+from jaxqlp._operands.kinds.dense import Adjoint, Dense
 
 
 def no_projector(view: View | None, x: Array, rank: int) -> Array:

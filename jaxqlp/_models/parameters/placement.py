@@ -12,7 +12,7 @@ from jax.sharding import (
     use_abstract_mesh,
 )
 
-from jaxqlp._base.dispatch import explicit_mesh, spec_of, with_automatic_axes
+from jaxqlp._base.transforms.meshes import explicit_mesh, spec_of, with_automatic_axes
 
 
 def mesh_sharding(x: Any) -> NamedSharding | None:

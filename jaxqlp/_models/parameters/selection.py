@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqlp._base.compiling import quick_jit
-from jaxqlp._base.trees import is_array
+from jaxqlp._base.calls.compiling import quick_jit
+from jaxqlp._base.transforms.trees import is_array
 from jaxqlp._models.parameters.placement import is_traced
 
 Where = str | Callable[[str], bool] | None

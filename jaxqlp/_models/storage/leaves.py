@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxqlp._base.checks import is_key
-from jaxqlp._base.trees import is_array
+from jaxqlp._base.calls.checks import is_key
+from jaxqlp._base.transforms.trees import is_array
 from jaxqlp._models.storage.archive import Archive
 from jaxqlp._models.storage.dtypes import (
     as_stored,

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jax.tree_util import SequenceKey
 
-from jaxqlp._base.trees import flatten, group_by
+from jaxqlp._base.transforms.trees import flatten, group_by
 from jaxqlp._models.calibration.weight_use import WeightUse
 from jaxqlp._models.parameters.selection import path_name
 from jaxqlp._models.storage.literals import literal

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxqlp._base.trees import is_array
+from jaxqlp._base.transforms.trees import is_array
 from jaxqlp._models.calibration.weight_use import WeightUse
 from jaxqlp._models.frameworks.containers import named_leaves, with_leaves
 from jaxqlp._models.parameters.placement import mesh_sharding

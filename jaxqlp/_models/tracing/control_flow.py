@@ -12,7 +12,7 @@ from jax import lax
 from jax.extend.core import JaxprEqn
 from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxqlp._base.dispatch import padded, spec_of
+from jaxqlp._base.transforms.meshes import padded, spec_of
 from jaxqlp._models.tracing.bases import widening_by_layer
 from jaxqlp._models.tracing.views import Joined, NoRule, formed, is_view, specs
 

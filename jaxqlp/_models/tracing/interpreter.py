@@ -14,9 +14,9 @@ from jax.extend import source_info_util
 from jax.extend.core import JaxprEqn, Literal
 from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxqlp._base.dispatch import explicit_mesh, padded, spec_of, varying_over
-from jaxqlp._base.primitives import bind
-from jaxqlp._base.trees import split_leaves
+from jaxqlp._base.transforms.meshes import explicit_mesh, padded, spec_of, varying_over
+from jaxqlp._base.transforms.primitives import bind
+from jaxqlp._base.transforms.trees import split_leaves
 from jaxqlp._models.parameters.placement import placed, replicated
 from jaxqlp._models.tracing.control_flow import CONTROL_FLOW
 from jaxqlp._models.tracing.rearrangements import REARRANGEMENTS, is_inside

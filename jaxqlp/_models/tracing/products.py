@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqlp._base.labels import Labels, aligned
+from jaxqlp._base.xla.labels import Labels, aligned
 from jaxqlp._models.tracing.views import NoRule, View, kept, pytree
 
 # Labels for the axis that the factors share, and for a view's axes and then the data's.

@@ -10,8 +10,8 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import JaxprEqn
 from jax.sharding import PartitionSpec
 
-from jaxqlp._base.primitives import bind
-from jaxqlp._base.trees import flatten
+from jaxqlp._base.transforms.primitives import bind
+from jaxqlp._base.transforms.trees import flatten
 from jaxqlp._models.parameters.placement import placed
 from jaxqlp._models.tracing.interpreter import (
     Contraction,

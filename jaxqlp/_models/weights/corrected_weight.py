@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import PartitionSpec
 
-from jaxqlp._base.dispatch import spec_of
+from jaxqlp._base.transforms.meshes import spec_of
 from jaxqlp._models.parameters.placement import placed
 from jaxqlp._models.tracing.bases import QuantizedView, Sum
 from jaxqlp._models.weights.factored_weight import Factored, factor_specs, general
@@ -17,7 +17,7 @@ from jaxqlp._models.weights.low_rank import check_cast
 from jaxqlp._models.weights.quantized import Quantized
 from jaxqlp._models.weights.schema import Part, Schema
 from jaxqlp._models.weights.stand_in import StandIn, dense_type
-from jaxqlp._operands.host_arrays import common_dtype
+from jaxqlp._operands.reading.host_arrays import common_dtype
 
 
 @jax.tree_util.register_dataclass

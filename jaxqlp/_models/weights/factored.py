@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxqlp._base.trees import split_leaves
+from jaxqlp._base.transforms.trees import split_leaves
 from jaxqlp._models.parameters.selection import path_name
 from jaxqlp._models.tracing.runner import Auditor, Runner
 from jaxqlp._models.weights.kinds import as_view, is_compressed

@@ -10,16 +10,16 @@ import numpy as np
 from jax import Array
 from jax.sharding import PartitionSpec
 
-from jaxqlp._algorithms.arithmetic import matrix_dtype
-from jaxqlp._base.dispatch import spec_of
-from jaxqlp._base.trees import flatten
+from jaxqlp._algorithms.results.arithmetic import matrix_dtype
+from jaxqlp._base.transforms.meshes import spec_of
+from jaxqlp._base.transforms.trees import flatten
 from jaxqlp._models.parameters import roles
 from jaxqlp._models.parameters.placement import placed, replicated
 from jaxqlp._models.tracing.products import Pivoted, Product
 from jaxqlp._models.weights.low_rank import LowRank, alike, check_cast
 from jaxqlp._models.weights.schema import Part, Schema, part_shapes, stacks_broadcast
 from jaxqlp._models.weights.stand_in import StandIn
-from jaxqlp._operands.host_arrays import common_dtype
+from jaxqlp._operands.reading.host_arrays import common_dtype
 
 
 @jax.tree_util.register_dataclass

@@ -4,7 +4,7 @@ from typing import Any
 
 import jax
 
-from jaxqlp._base.dispatch import padded
+from jaxqlp._base.transforms.meshes import padded
 from jaxqlp._models.parameters.placement import is_traced, mesh_sharding
 from jaxqlp._models.tracing.views import View
 from jaxqlp._models.weights.corrected_weight import CorrectedWeight

@@ -12,16 +12,16 @@ import numpy as np
 from jax import Array
 from jax.sharding import PartitionSpec
 
-from jaxqlp._algorithms import arithmetic
-from jaxqlp._algorithms.result import QLP
-from jaxqlp._base.contraction import matmul
-from jaxqlp._base.dispatch import spec_of
-from jaxqlp._base.host_memory import on_device
+from jaxqlp._algorithms.results import arithmetic
+from jaxqlp._algorithms.results.result import QLP
+from jaxqlp._base.calls.host_memory import on_device
+from jaxqlp._base.matmul.contraction import matmul
+from jaxqlp._base.transforms.meshes import spec_of
 from jaxqlp._models.parameters.placement import placed
 from jaxqlp._models.tracing.products import dtype_between
 from jaxqlp._models.weights.schema import Part, Schema, part_shapes, stacks_broadcast
-from jaxqlp._operands.factor_pair import FactorPair, has_factors
-from jaxqlp._operands.host_arrays import broadcast_batch, common_dtype
+from jaxqlp._operands.kinds.factor_pair import FactorPair, has_factors
+from jaxqlp._operands.reading.host_arrays import broadcast_batch, common_dtype
 
 
 @jax.tree_util.register_dataclass

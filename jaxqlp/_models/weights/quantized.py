@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import PartitionSpec
 
-from jaxqlp._base.dispatch import spec_of
+from jaxqlp._base.transforms.meshes import spec_of
 from jaxqlp._models.parameters.placement import placed
 from jaxqlp._models.tracing.bases import QuantizedView
 from jaxqlp._models.weights.schema import Part, Schema, Static

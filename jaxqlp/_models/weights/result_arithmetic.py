@@ -8,7 +8,7 @@ from functools import wraps
 from typing import Any
 
 from jaxqlp._models.weights.low_rank import LowRank
-from jaxqlp._operands.factor_pair import has_factors
+from jaxqlp._operands.kinds.factor_pair import has_factors
 
 _SUMS = "__add__", "__radd__"
 _OTHERS = "__sub__", "__rsub__", "__neg__", "__mul__", "__rmul__", "__truediv__"

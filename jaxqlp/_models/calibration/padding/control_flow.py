@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqlp._base.dispatch import padded, varying_over
+from jaxqlp._base.transforms.meshes import padded, varying_over
 from jaxqlp._models.calibration.padding.marks import (
     as_ranks,
     from_ranks,
@@ -21,7 +21,7 @@ from jaxqlp._models.calibration.padding.marks import (
     marks_of,
     spread,
 )
-from jaxqlp._models.calibration.sources import axes_in
+from jaxqlp._models.calibration.traced.sources import axes_in
 from jaxqlp._models.parameters.placement import replicated
 from jaxqlp._models.tracing.control_flow import layered
 

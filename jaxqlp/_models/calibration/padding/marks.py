@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqlp._base.trees import group_by
+from jaxqlp._base.transforms.trees import group_by
 from jaxqlp._models.tracing.views import View, pytree
 
 PADDING, UNSURE, REAL, NEUTRAL = np.arange(-1, 3, dtype=np.int8)

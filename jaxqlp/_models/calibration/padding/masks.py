@@ -17,14 +17,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import JaxprEqn
 
-from jaxqlp._base.dispatch import padded
-from jaxqlp._models.calibration.batches import Batch
+from jaxqlp._base.transforms.meshes import padded
 from jaxqlp._models.calibration.padding.control_flow import runs_over_marks
 from jaxqlp._models.calibration.padding.marks import PADDING, REAL, marked, marks_of
 from jaxqlp._models.calibration.padding.rules import RULES, side_by_side
 from jaxqlp._models.calibration.plan import Use
-from jaxqlp._models.calibration.program import Program, inputs_read
-from jaxqlp._models.calibration.sources import Place, axes_in
+from jaxqlp._models.calibration.traced.batches import Batch
+from jaxqlp._models.calibration.traced.program import Program, inputs_read
+from jaxqlp._models.calibration.traced.sources import Place, axes_in
 from jaxqlp._models.calibration.watching import Side, Watched, Watcher
 from jaxqlp._models.parameters.placement import replicated
 from jaxqlp._models.parameters.selection import some

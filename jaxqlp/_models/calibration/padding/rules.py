@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
-from jaxqlp._base.primitives import bind
+from jaxqlp._base.transforms.primitives import bind
 from jaxqlp._models.calibration.padding.marks import (
     NEUTRAL,
     PADDING,

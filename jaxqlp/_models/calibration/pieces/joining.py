@@ -5,9 +5,9 @@ from functools import partial
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqlp._base.contraction import matmul
-from jaxqlp._base.numerics import adjoint, indices, scale_by, scrambled
-from jaxqlp._base.scaling import unit_scale
+from jaxqlp._base.matmul.contraction import matmul
+from jaxqlp._base.transforms.numerics import adjoint, indices, scale_by, scrambled
+from jaxqlp._base.xla.scaling import unit_scale
 from jaxqlp._models.calibration.grams import Totals, at_full_width
 
 _ALIKE = 1e-2  # relative; the rounding of bfloat16 stays below it

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqlp._base.numerics import indices, scrambled
-from jaxqlp._base.trees import group_by
+from jaxqlp._base.transforms.numerics import indices, scrambled
+from jaxqlp._base.transforms.trees import group_by
 from jaxqlp._models.calibration.grams import Places, Reader, Rows
 from jaxqlp._models.calibration.plan import Plan, Use
 from jaxqlp._models.calibration.survey import Product

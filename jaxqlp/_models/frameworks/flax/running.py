@@ -7,7 +7,7 @@ from typing import Any
 import jax
 from flax import nnx
 
-from jaxqlp._base.trees import split_leaves
+from jaxqlp._base.transforms.trees import split_leaves
 from jaxqlp._models.frameworks.flax.graph import exchange, is_node, nodes_of
 from jaxqlp._models.frameworks.flax.variables import (
     FactoredVariable,

@@ -7,7 +7,7 @@ from flax import nnx
 from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxqlp._base.dispatch import padded
+from jaxqlp._base.transforms.meshes import padded
 from jaxqlp._models.frameworks.flax.graph import is_node
 from jaxqlp._models.weights.corrected_weight import CorrectedWeight
 from jaxqlp._models.weights.factored_weight import Factored, FactoredWeight

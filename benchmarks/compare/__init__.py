@@ -1,0 +1,1 @@
+"""`make compare`: this checkout beside earlier commits."""

@@ -1,0 +1,1 @@
+"""`make gpu-check`: XLA's plans for an H100, with no GPU."""

@@ -1,0 +1,1 @@
+"""The matrices and models that are timed."""

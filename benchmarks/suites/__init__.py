@@ -1,0 +1,1 @@
+"""`make benchmark`: a file for each group of suites."""

@@ -1,0 +1,1 @@
+"""Pivoted Cholesky of a kernel matrix, from a few of its columns."""

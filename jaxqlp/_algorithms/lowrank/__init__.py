@@ -1,0 +1,1 @@
+"""`lowrank` and `track`: approximations close to the truncated SVD."""

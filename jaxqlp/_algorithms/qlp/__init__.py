@@ -1,0 +1,1 @@
+"""The paper's three algorithms, their deterministic kin, and their extensions."""

@@ -1,0 +1,1 @@
+"""The `QLP` result, its methods, and arithmetic on factors."""

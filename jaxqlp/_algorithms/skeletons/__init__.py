@@ -1,0 +1,1 @@
+"""Approximations by a matrix's own columns and rows."""

@@ -1,0 +1,1 @@
+"""What the randomized factorisations share: their arguments and the range finder."""

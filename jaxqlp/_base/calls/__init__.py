@@ -1,0 +1,1 @@
+"""What a public call does around its arithmetic: checks, compiling and batching."""

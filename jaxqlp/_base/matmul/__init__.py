@@ -1,0 +1,1 @@
+"""The accurate product, which every other product is made of."""

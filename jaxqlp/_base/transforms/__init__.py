@@ -1,0 +1,1 @@
+"""Building blocks that survive `jit`, `vmap`, `grad` and `shard_map`."""

@@ -1,0 +1,1 @@
+"""What suits each platform's compiler, libraries and range of numbers."""

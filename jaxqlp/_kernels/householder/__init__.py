@@ -1,0 +1,1 @@
+"""Householder QR with column pivoting, in each platform's form."""

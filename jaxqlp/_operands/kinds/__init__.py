@@ -1,0 +1,1 @@
+"""The interface of a matrix, and its dense and implicit kinds."""

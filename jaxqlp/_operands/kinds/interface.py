@@ -1,0 +1,93 @@
+"""What every kind of matrix provides: its products with a block."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxqlp._base.calls.dispatch import Axes, run
+from jaxqlp._operands.kinds.sketches import SparseSketch
+
+
+class Operand(abc.ABC):
+    """A matrix, or a batch of them, as a pytree. Methods see a single matrix."""
+
+    _can_shift: ClassVar[bool] = True  # whether `_shifted` sees the entries
+
+    @property
+    def _is_scatter_free(self) -> bool:
+        """Whether its products are known to need no long scatter."""
+        return False
+
+    @property
+    @abc.abstractmethod
+    def shape(self) -> tuple[int, ...]:
+        """(..., m, n)."""
+
+    @property
+    @abc.abstractmethod
+    def dtype(self) -> np.dtype:
+        """The dtype in which it is factored."""
+
+    @abc.abstractmethod
+    def _times(self, X: Array, precision: lax.Precision) -> Array:
+        """A X, in the dtype of X."""
+
+    @abc.abstractmethod
+    def _adjoint_times(self, Y: Array, precision: lax.Precision) -> Array:
+        """Aᴴ Y, in the dtype of Y."""
+
+    def _times_gaussian(self, omega: Array, precision: lax.Precision) -> Array:
+        return self._times(omega, precision)
+
+    def _adjoint_times_gaussian(self, psi: Array, precision: lax.Precision) -> Array:
+        return self._adjoint_times(psi, precision)
+
+    def _times_sparse(self, omega: SparseSketch, precision: lax.Precision) -> Array:
+        return self._times(omega.dense(), precision)
+
+    def _is_below(self, bound: float) -> Array | None:
+        """Whether every entry is smaller than `bound`; None if that is unknown."""
+        return None
+
+    def _arranged(self) -> "Operand":
+        """The same matrix, in a faster form if the host can make one for this call."""
+        return self
+
+    def _prepared(self) -> "Operand":
+        """The same matrix, with the work done that all of its products share."""
+        return self
+
+    def _rebased(self) -> tuple["Operand", Array | None]:
+        """A − 1bᵀ and b, if A holds integers that its dtype would round; else A, None.
+
+        b is so near A's rows that the differences keep the digits of the spread.
+        """
+        return self, None
+
+    def _shifted(self, shares: Array | None = None) -> tuple["Operand", Array]:
+        """A − 1sᵀ, prepared, and a constant s that leaves no mean above its spread.
+
+        s is zero if the entries cannot be seen. `shares` weigh the rows in a mean.
+        """
+        return self._prepared(), jnp.zeros(self.shape[1], self.dtype)
+
+    def _column_norms(self, roots: Array | None = None) -> Array | None:
+        """The length of each column, with the rows times `roots`; None if unknown."""
+        return None
+
+    def _public_form(self) -> Any:
+        """What a user would pass to get this operand."""
+        return self
+
+    def _axes(self) -> Axes:
+        return Axes()
+
+    def _run(self, core: Callable, own: tuple, shared: tuple, **options: Any) -> Any:
+        """`core(A, *own, *shared)` on each matrix, as `dispatch.run` calls it."""
+        options.setdefault("axes", self._axes())
+        batched, ndim = (self._arranged(), *own), len(self.shape) - 2
+        return run(core, batched, shared, batch_ndim=ndim, **options)
