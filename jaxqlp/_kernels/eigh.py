@@ -4,7 +4,6 @@ As in `svd`, Λ is kept only block diagonal, so no gap inside a block is divided
 """
 
 from collections.abc import Callable
-from functools import partial
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -17,13 +16,10 @@ from jaxqlp._base.transforms.numerics import (
     epsilon,
     identity_like,
     noise_level,
-    scale_by,
 )
-from jaxqlp._base.xla.backend import for_platform
 from jaxqlp._base.xla.lapack import lapack
 from jaxqlp._base.xla.scaling import for_lapack
-from jaxqlp._base.xla.thresholds import is_serial_svd
-from jaxqlp._kernels.small_svd import cpu_svd
+from jaxqlp._kernels import openblas
 from jaxqlp._kernels.svd import sylvester
 
 
@@ -34,32 +30,17 @@ def eigh_no_grad(T: Array, solver: Callable = jnp.linalg.eigh) -> tuple[Array, A
     return values / scale + poison.real, Y + poison
 
 
+@openblas.by_shifted_svd
 def banded_eigh(T: Array) -> tuple[Array, Array]:
-    """Values, in any order, and vectors. On a CPU, an SVD is serial where eigh is not.
-
-    T is first made semidefinite by Gershgorin's bound, which is close if T is banded.
-    """
-
-    def by_svd(T: Array) -> tuple[Array, Array]:
-        shift = jnp.max(jnp.sum(abs(T), axis=1) - 2 * jnp.maximum(diagonal(T), 0))
-        U, s, _ = cpu_svd(T + scale_by(identity_like(T), shift))
-        return s - shift, U
-
-    def by_eigh(T: Array) -> tuple:
-        return tuple(jnp.linalg.eigh(T))
-
-    cpu = by_svd if is_serial_svd(T) else by_eigh
-    return for_platform(T, cpu=cpu, accelerator=by_eigh)
+    """Values, in any order, and vectors."""
+    values, Y = jnp.linalg.eigh(T)
+    return values, Y
 
 
+@openblas.by_singular_values
 def falling_eigenvalues(C: Array) -> Array:
-    """A semidefinite matrix's values. On a CPU, by an SVD if that is serial."""
-
-    def by_eigh(C: Array) -> Array:
-        return jnp.maximum(jnp.linalg.eigvalsh(C)[::-1], 0)
-
-    cpu = jnp.linalg.svdvals if is_serial_svd(C) else by_eigh
-    return lapack(partial(for_platform, cpu=cpu, accelerator=by_eigh), C)
+    """A semidefinite matrix's values."""
+    return jnp.maximum(lapack(jnp.linalg.eigvalsh, C)[::-1], 0)
 
 
 def least_gap(values: Array, norm: Array) -> Array:

@@ -17,7 +17,7 @@ from jaxqlp._base.xla.backend import largest
 from jaxqlp._base.xla.lapack import lapack
 from jaxqlp._base.xla.scaling import inverse_power
 from jaxqlp._base.xla.slabs import is_one_cpu
-from jaxqlp._base.xla.thresholds import is_long, is_serial_qr, is_tiny
+from jaxqlp._base.xla.thresholds import is_long, is_small_block, is_tiny
 from jaxqlp._base.xla.widening import wide
 from jaxqlp._kernels.cholesky_qr import cholesky_qr, without_range
 from jaxqlp._kernels.householder.householder import householder_qr
@@ -129,7 +129,7 @@ def _tall_qr(
     LAPACK takes one pass at any rank, so no member of a batch delays the others. But it
     would gather a sharded block, and its errors are not small beside each row.
     """
-    if rowwise or not is_serial_qr(X):
+    if rowwise or not is_small_block(X):
         if exact is True and not is_close:
             return _traced_once(X)
         return cholesky_qr(X, exact, is_close=is_close)

@@ -27,8 +27,8 @@ from jaxqlp._base.transforms.numerics import (
 )
 from jaxqlp._base.xla.backend import for_platform, reduce_each
 from jaxqlp._base.xla.lapack import lapack
-from jaxqlp._base.xla.slabs import is_cpu
-from jaxqlp._base.xla.thresholds import is_fused_svd, is_serial_svd
+from jaxqlp._base.xla.thresholds import is_fused_svd
+from jaxqlp._kernels import openblas
 from jaxqlp._kernels.cholesky_qr import cholesky_qr
 from jaxqlp._kernels.jacobi import polished_svd
 
@@ -42,20 +42,12 @@ _TOLERATED_ERROR = 48  # in eps ‖M‖_F: half of what a factorisation may lose
 def small_svd(M: Array) -> Triple:
     """U, the falling singular values and Vᴴ, for an M whose entries are near one."""
     accelerator = partial(lapack, _by_default, choose=_for_accelerator)
-    return for_platform(M, cpu=cpu_svd, accelerator=accelerator)
+    return for_platform(M, cpu=_on_cpu, accelerator=accelerator)
 
 
-def cpu_svd(M: Array) -> Triple:
-    """`small_svd` by LAPACK, and serial if possible."""
-    # The default is the faster only once it divides, and above 40 it is not serial.
-    if 25 < len(M) <= 40 or not is_serial_svd(M):
-        return lapack(_by_default, M)
-    return lapack(_by_default, M, choose=_serial_solver)
-
-
-def _serial_solver(module: Any, _: tuple) -> Solver:
-    has_gesvd = is_cpu(module) and not module.lowering_parameters.for_export
-    return _by_qr_iteration if has_gesvd else _by_default
+@openblas.by_qr_iteration
+def _on_cpu(M: Array) -> Triple:
+    return lapack(_by_default, M)
 
 
 def _for_accelerator(module: Any, shape: tuple) -> Solver:

@@ -10,8 +10,9 @@ from jaxqlp._base.transforms.numerics import (
     scale_by,
 )
 from jaxqlp._base.xla.backend import for_platform
-from jaxqlp._base.xla.thresholds import is_fused_svd, purification_is_cheaper
+from jaxqlp._base.xla.thresholds import is_fused_svd
 from jaxqlp._base.xla.trials import is_tried
+from jaxqlp._kernels.openblas import should_avoid_svd
 from jaxqlp._kernels.qlp import first_qr, second_qr
 from jaxqlp._kernels.qr import Factors, orthonormalise
 from jaxqlp._kernels.svd import cut_after, svd_no_grad
@@ -43,7 +44,7 @@ def leading_qlp(
         Q, _, units = first_qr(adjoint(X), k, in_units=False)
         return second_qr(Q, matmul(adjoint(Q), M), units)
 
-    cpu = by_products if purification_is_cheaper(M) else by_svd
+    cpu = by_products if should_avoid_svd(M) else by_svd
     is_purified = is_tried("purification") and not is_fused_svd(len(M))
     accelerator = without_waiting if is_purified and is_iterated else by_svd
     if cpu is accelerator:

@@ -1,9 +1,8 @@
 """The best rank-k part of a small square matrix, by matrix products.
 
-An SVD would do, but a GPU's takes milliseconds, and a CPU's can wake LAPACK's threads,
-which then spin and slow XLA's by up to a half. Only the projector on the leading
-subspace is needed, and Niklasson's trace-correcting purification finds that in about
-thirty products.
+An SVD would do, but a GPU's takes milliseconds, and before jax 0.12.2 a CPU's leaves
+threads spinning. Only the projector on the leading subspace is needed, and Niklasson's
+trace-correcting purification finds that in about thirty products.
 """
 
 from collections.abc import Callable

@@ -1,12 +1,7 @@
-"""The sizes at which one method gives way to another. Most were timed on a CPU.
-
-A large LAPACK call wakes OpenBLAS's threads. They then spin for a tenth of a second,
-and take up to half of the processor from XLA's. A serial call is one that does not.
-"""
+"""The sizes at which one method gives way to another. Most were timed on a CPU."""
 
 import math
 
-import numpy as np
 from jax import Array
 
 # Added in one sequence, n equal terms lose up to n/8 eps. A GPU's kernels add so. A
@@ -15,29 +10,14 @@ SHORT_SUM = 128
 PLAIN_SUM = 512  # the most that is left to a wide product's kernel, for speed
 
 
-def blas_serial_limit(dtype: np.dtype) -> int:
-    """The side of the largest triangle whose solve is serial."""
-    return 22 if dtype.kind == "c" else 31
-
-
-def is_serial_qr(X: Array) -> bool:
-    """Whether LAPACK's QR of X is serial, and has only short sums."""
+def is_small_block(X: Array) -> bool:
+    """Whether LAPACK takes X's QR on one thread, and with only short sums."""
     return len(X) <= PLAIN_SUM and X.size <= (2304 if X.dtype.kind == "c" else 8192)
-
-
-def is_serial_svd(M: Array) -> bool:
-    """Whether a square matrix's SVD by QR iteration is serial."""
-    return len(M) <= (48 if M.dtype.kind == "c" else 90)
 
 
 def is_fused_svd(side: int) -> bool:
     """Whether a GPU takes a square matrix's SVD in one kernel, and a batch's too."""
     return side <= 32
-
-
-def purification_is_cheaper(M: Array) -> bool:
-    """Whether M's SVD is not serial, and is too short to repay the spinning."""
-    return not is_serial_svd(M) and len(M) <= 320
 
 
 def is_small(shape: tuple[int, ...]) -> bool:

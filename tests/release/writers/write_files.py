@@ -1,7 +1,8 @@
 """Writes `files/`: what `save` stores in each format of its manifest.
 
     PYTHONPATH=<commit c13f479> python tests/release/writers/write_files.py 1
-    PYTHONPATH=<the commit that added files/> python tests/release/writers/write_files.py 2
+    PYTHONPATH=<the commit that added files/> \\
+        python tests/release/writers/write_files.py 2
 
 The files never change. They were written with Python 3.11 and jax 0.10.2.
 """

@@ -1,7 +1,8 @@
 """Writes `format_3/`, pytrees with bases, and adds their tools to `signatures.json`.
 
 The files never change. They were written by the commit that added them, with Python
-3.11, jax 0.10.2, Flax 0.12.8 and Qwix 0.1.10: `python -m tests.release.writers.write_format_3`.
+3.11, jax 0.10.2, Flax 0.12.8 and Qwix 0.1.10:
+`python -m tests.release.writers.write_format_3`.
 """
 
 import json
