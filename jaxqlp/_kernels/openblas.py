@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqlp._base.matmul.contraction import matmul
+from jaxqlp._base.transforms.deferred import deferred
 from jaxqlp._base.transforms.numerics import (
     adjoint,
     diagonal,
@@ -26,9 +27,9 @@ from jaxqlp._base.transforms.numerics import (
     take,
     upper,
 )
-from jaxqlp._base.xla.backend import for_platform, opaque, plain_dot
+from jaxqlp._base.xla.backend import opaque
 from jaxqlp._base.xla.lapack import lapack
-from jaxqlp._base.xla.slabs import is_cpu
+from jaxqlp._base.xla.platforms import for_platform, is_cpu
 
 _THREADS_SPIN = jax.__version_info__ < (0, 12, 2)
 
@@ -41,7 +42,7 @@ def _guard(is_needed: Callable[[Array], bool]) -> Callable:
         def guarded(M: Array) -> Any:
             if not is_needed(M):
                 return direct(M)
-            return for_platform(M, cpu=partial(serial, direct), accelerator=direct)
+            return for_platform(M, cpu=partial(serial, direct), default=direct)
 
         return guarded if _THREADS_SPIN else direct
 
@@ -103,23 +104,23 @@ def by_back_substitution(_: Callable, R: Array) -> Array:
         i = k - 1 - done
         row = take(R, i)
         unit = (indices(k) == i).astype(R.dtype)
-        return put(S, i, (unit - plain_dot(row, S)) / take(row, i))
+        return put(S, i, (unit - matmul(row, S, forgiving=True)) / take(row, i))
 
     return lax.fori_loop(jnp.int32(0), jnp.int32(k), step, jnp.zeros_like(R))
 
 
 # Up to 25 columns the default does not divide either, and is the slower.
 @_guard(lambda M: _has_serial_svd(M) and not 25 < len(M) <= 40)
-def by_qr_iteration(_: Callable, M: Array) -> tuple[Array, Array, Array]:
+def by_qr_iteration(_: Callable, M: Array) -> tuple[Array, ...]:
     """U, the falling singular values and Vᴴ."""
 
-    def choose(module: Any, _: tuple) -> Callable:
+    def unless_exported(context: Any, M: Array) -> tuple:
+        module = context.module_context
         has_gesvd = is_cpu(module) and not module.lowering_parameters.for_export
-        return partial(
-            _svd, algorithm=lax.linalg.SvdAlgorithm.QR if has_gesvd else None
-        )
+        algorithm = lax.linalg.SvdAlgorithm.QR if has_gesvd else None
+        return lapack(partial(_svd, algorithm=algorithm), M)
 
-    return lapack(_svd, M, choose=choose)
+    return deferred(unless_exported, M, like=_svd)
 
 
 _svd = partial(lax.linalg.svd, full_matrices=False, compute_uv=True)

@@ -11,12 +11,13 @@ from jax import Array, lax
 from jaxqlp._base.matmul.contraction import matmul
 from jaxqlp._base.matmul.layouts import tall_product
 from jaxqlp._base.transforms.control_flow import scan_blocks
+from jaxqlp._base.transforms.deferred import deferred
 from jaxqlp._base.transforms.derivative_rules import attach
 from jaxqlp._base.transforms.numerics import adjoint, diagonal, scale_by, tie_level
 from jaxqlp._base.xla.backend import largest
 from jaxqlp._base.xla.lapack import lapack
+from jaxqlp._base.xla.platforms import is_one_cpu
 from jaxqlp._base.xla.scaling import inverse_power
-from jaxqlp._base.xla.slabs import is_one_cpu
 from jaxqlp._base.xla.thresholds import is_long, is_small_block, is_tiny
 from jaxqlp._base.xla.widening import wide
 from jaxqlp._kernels.cholesky_qr import cholesky_qr, without_range
@@ -135,13 +136,15 @@ def _tall_qr(
         return cholesky_qr(X, exact, is_close=is_close)
     scales = inverse_power(largest(X.T, axis=1))
     Xt = scale_by(X.T, scales[:, None])
-    Qt, Rt = lapack(_householder, Xt, cost=4, choose=_small_qr)
+    Qt, Rt = deferred(_small_qr, Xt, like=_householder)
     signs = jnp.where(diagonal(Rt) < 0, -1, 1)[:, None]
     return scale_by(Qt, signs).T, scale_by(scale_by(Rt.T, signs), 1 / scales[None])
 
 
-def _small_qr(module: Any, _: tuple) -> Callable:
-    return _householder if is_one_cpu(module) else _cholesky
+def _small_qr(context: Any, Xt: Array) -> tuple[Array, ...]:
+    if is_one_cpu(context.module_context):
+        return lapack(_householder, Xt, cost=4)
+    return _cholesky(Xt)
 
 
 def _transposed(qr: Callable, Xt: Array) -> tuple[Array, ...]:

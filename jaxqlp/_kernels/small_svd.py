@@ -13,8 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqlp._base.matmul.contraction import fused_matmul as product
+from jaxqlp._base.matmul.contraction import matmul
 from jaxqlp._base.transforms.control_flow import anywhere
+from jaxqlp._base.transforms.deferred import deferred
 from jaxqlp._base.transforms.numerics import (
     abs2,
     adjoint,
@@ -25,8 +26,9 @@ from jaxqlp._base.transforms.numerics import (
     indices,
     scale_by,
 )
-from jaxqlp._base.xla.backend import for_platform, reduce_each
+from jaxqlp._base.xla.backend import reduce_each
 from jaxqlp._base.xla.lapack import lapack
+from jaxqlp._base.xla.platforms import for_platform
 from jaxqlp._base.xla.thresholds import is_fused_svd
 from jaxqlp._kernels import openblas
 from jaxqlp._kernels.cholesky_qr import cholesky_qr
@@ -34,6 +36,7 @@ from jaxqlp._kernels.jacobi import polished_svd
 
 Triple = tuple[Array, Array, Array]
 Solver = Callable[[Array], Triple]
+product = partial(matmul, fused=True)
 
 _LARGEST_JACOBI_SVD = 1024  # above this, a GPU's default is the fallback itself
 _TOLERATED_ERROR = 48  # in eps ‖M‖_F: half of what a factorisation may lose in all
@@ -41,8 +44,8 @@ _TOLERATED_ERROR = 48  # in eps ‖M‖_F: half of what a factorisation may lose
 
 def small_svd(M: Array) -> Triple:
     """U, the falling singular values and Vᴴ, for an M whose entries are near one."""
-    accelerator = partial(lapack, _by_default, choose=_for_accelerator)
-    return for_platform(M, cpu=_on_cpu, accelerator=accelerator)
+    accelerator = partial(deferred, _on_accelerator, like=_by_default)
+    return for_platform(M, cpu=_on_cpu, default=accelerator)
 
 
 @openblas.by_qr_iteration
@@ -50,7 +53,11 @@ def _on_cpu(M: Array) -> Triple:
     return lapack(_by_default, M)
 
 
-def _for_accelerator(module: Any, shape: tuple) -> Solver:
+def _on_accelerator(context: Any, M: Array) -> Triple:
+    return lapack(_solver_for(context.module_context, context.avals_in[0].shape), M)
+
+
+def _solver_for(module: Any, shape: tuple) -> Solver:
     if "tpu" in module.platforms:  # its only solver is batched, and reports no failure
         return partial(_checked, _for_tpu, None)
     *batch, _, ell = shape

@@ -24,7 +24,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqlp._algorithms.cholesky.sampling import weighted_draws
-from jaxqlp._base.matmul.contraction import forgiving_product, matmul
+from jaxqlp._base.matmul.contraction import matmul
 from jaxqlp._base.matmul.layouts import adjoint_product
 from jaxqlp._base.transforms.control_flow import anywhere
 from jaxqlp._base.transforms.numerics import (
@@ -39,7 +39,7 @@ from jaxqlp._base.transforms.numerics import (
     scale_by,
     take,
 )
-from jaxqlp._base.xla.backend import first_peak, opaque, plain_dot
+from jaxqlp._base.xla.backend import first_peak, opaque
 
 LEAST_NOISE = 32  # in eps: the least ratio of a pivot to its sensitivity
 _PROPOSALS = 4  # for each pivot that a round may accept
@@ -56,7 +56,7 @@ class Entries(NamedTuple):
 
     def residual_columns(self, U: Array, S: Array) -> Array:
         """(K − F Fᴴ)[:, S]ᵀ."""
-        known = forgiving_product("sk,kn->sn", opaque(adjoint(U[:, S])), U)
+        known = matmul(opaque(adjoint(U[:, S])), U, forgiving=True)
         return self.columns(S) - known
 
 
@@ -125,7 +125,7 @@ def _noise(d: Array, sums: Array, least: Array | float) -> Array:
 def _column_squares(rows: Array) -> Array:
     """By a product, since a reduction along this axis is slower on a CPU."""
     squares = abs2(rows)
-    return plain_dot(jnp.ones_like(squares[:, 0]), squares)
+    return matmul(jnp.ones_like(squares[:, 0]), squares, forgiving=True)
 
 
 def _start(K: Entries, k: int) -> State:

@@ -1,8 +1,6 @@
 """The best rank-k part of a matrix, from its smaller Gram matrix."""
 
-from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -18,6 +16,7 @@ from jaxqlp._base.transforms.numerics import (
     scale_by,
 )
 from jaxqlp._base.xla.lapack import lapack
+from jaxqlp._base.xla.platforms import for_platform
 from jaxqlp._base.xla.scaling import unit_scale
 from jaxqlp._kernels.qr import Factors, orthonormalise
 from jaxqlp._kernels.svd import SVD, cut_after
@@ -50,7 +49,8 @@ def gram_route(A: Array, k: int) -> Factors:
 
 def _leading_eigenvectors(G: Array, k: int) -> Array:
     # G is its own adjoint, which is stored as LAPACK wants it. So too below.
-    values, U = lapack(_eigh, adjoint(lax.stop_gradient(G)), choose=_for_platform)
+    values, U = lapack(_eigh, adjoint(lax.stop_gradient(G)))
+    U = for_platform(U, tpu=_made_unitary, default=lambda U: U)
     U, sigma = U[:, ::-1], jnp.diag(values[::-1]).astype(G.dtype)
     fixed = SVD(U, sigma, U, jnp.ones_like(values[0]))
     return cut_after(G, fixed, k, noise=8 * epsilon(G)).U[:, :k]
@@ -59,14 +59,9 @@ def _leading_eigenvectors(G: Array, k: int) -> Array:
 _eigh = partial(jnp.linalg.eigh, symmetrize_input=False)
 
 
-def _for_platform(module: Any, _: tuple) -> Callable:
-    return _eigh_made_unitary if "tpu" in module.platforms else _eigh
-
-
-def _eigh_made_unitary(G: Array) -> tuple[Array, Array]:
+def _made_unitary(U: Array) -> Array:
     """A TPU's rotations leave hundreds of eps, which one Newton step removes."""
-    values, U = _eigh(G)
-    return values, U + matmul(U, identity_like(U) - matmul(adjoint(U), U)) / 2
+    return U + matmul(U, identity_like(U) - matmul(adjoint(U), U)) / 2
 
 
 def _count_above_rounding(G: Array) -> Array:

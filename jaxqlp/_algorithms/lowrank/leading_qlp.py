@@ -9,7 +9,7 @@ from jaxqlp._base.transforms.numerics import (
     adjoint,
     scale_by,
 )
-from jaxqlp._base.xla.backend import for_platform
+from jaxqlp._base.xla.platforms import for_platform
 from jaxqlp._base.xla.thresholds import is_fused_svd
 from jaxqlp._base.xla.trials import is_tried
 from jaxqlp._kernels.openblas import should_avoid_svd
@@ -49,4 +49,4 @@ def leading_qlp(
     accelerator = without_waiting if is_purified and is_iterated else by_svd
     if cpu is accelerator:
         return by_svd(M)
-    return for_platform(M, cpu=cpu, accelerator=accelerator)
+    return for_platform(M, cpu=cpu, default=accelerator)

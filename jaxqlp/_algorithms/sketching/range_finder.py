@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqlp._algorithms.sketching.relaxed import Relaxed, relaxed_sketch
-from jaxqlp._base.matmul.contraction import forgiving_product
+from jaxqlp._base.matmul.contraction import matmul
 from jaxqlp._base.transforms.numerics import (
     abs2,
     adjoint,
@@ -181,9 +181,9 @@ class Projection(NamedTuple):
         squares = jnp.sum(abs2(B), axis=1)
         # The floor is at rounding error, and keeps the derivatives in range.
         floored = jnp.maximum(squares, epsilon(B))
-        overlaps = adjoint(forgiving_product("ab,bc->ac", B, adjoint(last)))
+        overlaps = adjoint(matmul(B, adjoint(last), forgiving=True))
         overlaps = jnp.where(eye(len(B))[-3:], 0, overlaps)
-        step = forgiving_product("ab,bc->ac", scale_by(overlaps, 1 / floored[None]), B)
+        step = matmul(scale_by(overlaps, 1 / floored[None]), B, forgiving=True)
         gain, cost = (jnp.sum((x * step.conj()).real, axis=1) for x in (last, step))
         damping = floored[-3:] / 100  # draws the length to 1 for orthogonal rows
         length = (gain + damping) / (cost + damping)

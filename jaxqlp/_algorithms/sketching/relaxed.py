@@ -21,7 +21,7 @@ from jaxqlp._base.matmul.contraction import gram
 from jaxqlp._base.transforms.control_flow import anywhere, cond_if_any
 from jaxqlp._base.transforms.derivative_rules import attach
 from jaxqlp._base.transforms.numerics import abs2, adjoint, diagonal, scale_by
-from jaxqlp._base.xla.backend import for_platform
+from jaxqlp._base.xla.platforms import for_platform
 from jaxqlp._base.xla.scaling import unit_scale
 from jaxqlp._base.xla.thresholds import is_bound_by_arithmetic
 from jaxqlp._base.xla.trials import is_tried
@@ -86,7 +86,7 @@ def relaxed_sketch(A: Products, omega: Array) -> tuple[Array, Relaxed]:
 
     def tested() -> tuple[Array, Array]:
         Y = _rough(Products.times_gaussian, A, omega)
-        roundoff = lax.platform_dependent(tpu=lambda: 2**-8, default=lambda: 2**-11)
+        roundoff = for_platform(tpu=lambda: 2**-8, default=lambda: 2**-11)
         is_allowed = _sketch_error(Y) > _LEAST_ERROR * roundoff
         return Relaxed(A, is_allowed)._mend(
             Products.times_gaussian, omega, Y
@@ -94,7 +94,7 @@ def relaxed_sketch(A: Products, omega: Array) -> tuple[Array, Relaxed]:
 
     if not (is_tried("relaxed") and _could_gain(A, omega.shape[1])):
         return A.times_gaussian(omega), Relaxed(A)
-    Y, is_allowed = for_platform(cpu=exact, accelerator=tested)
+    Y, is_allowed = for_platform(cpu=exact, default=tested)
     return Y, Relaxed(A, is_allowed)
 
 

@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqlp._base.matmul.contraction import matmul
 from jaxqlp._base.matmul.layouts import LONG_AXIS, adjoint_times_block, times_block
 from jaxqlp._base.transforms.numerics import adjoint
 from jaxqlp._base.transforms.trees import with_each
-from jaxqlp._base.xla.backend import opaque, plain_dot
-from jaxqlp._base.xla.slabs import on_one_cpu
+from jaxqlp._base.xla.backend import opaque
+from jaxqlp._base.xla.platforms import for_platform
 from jaxqlp._base.xla.thresholds import is_small
 from jaxqlp._operands.kinds.dense import Dense
 from jaxqlp._operands.products import Products
@@ -30,12 +31,12 @@ class _PlainSums(Dense):
     def _times(self, X: Array, precision: lax.Precision) -> Array:
         accurate = partial(super()._times, precision=precision)
         quick = partial(_times_block, self.entries)
-        return on_one_cpu(X, then=quick, otherwise=accurate)
+        return for_platform(X, one_cpu=quick, default=accurate)
 
     def _adjoint_times(self, Y: Array, precision: lax.Precision) -> Array:
         accurate = partial(super()._adjoint_times, precision=precision)
         quick = partial(_adjoint_times_block, self.entries)
-        return on_one_cpu(Y, then=quick, otherwise=accurate)
+        return for_platform(Y, one_cpu=quick, default=accurate)
 
 
 def _times_block(A: Array, X: Array) -> Array:
@@ -45,7 +46,7 @@ def _times_block(A: Array, X: Array) -> Array:
         return times_block(A, X)
     spare = 0 if width <= 4 else -width % 8
     X = opaque(jnp.pad(X, [(0, 0), (0, spare)]))
-    return opaque(plain_dot(A, X))[:, :width]
+    return opaque(matmul(A, X, forgiving=True))[:, :width]
 
 
 def _adjoint_times_block(A: Array, Y: Array) -> Array:

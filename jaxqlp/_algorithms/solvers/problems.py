@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqlp._base.matmul.contraction import forgiving_product, gram, matmul
+from jaxqlp._base.matmul.contraction import gram, matmul
 from jaxqlp._base.matmul.layouts import adjoint_product
 from jaxqlp._base.transforms.numerics import adjoint, scale_by
 from jaxqlp._base.xla.backend import largest, opaque
@@ -172,7 +172,7 @@ def _rows(basis: Array, first: Array, count: int) -> Array:
 
 
 def _plain_gram(rows: Array, basis: Array) -> Array:
-    return adjoint(opaque(forgiving_product("ab,bc->ac", basis, adjoint(rows))))
+    return adjoint(opaque(matmul(basis, adjoint(rows), forgiving=True)))
 
 
 def _split(rows: Array, basis: Array) -> tuple[Array, Array]:

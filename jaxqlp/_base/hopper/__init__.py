@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 
-from jaxqlp._base.transforms.deferred import is_on_one_device
+from jaxqlp._base.xla.platforms import is_on_one_device
 from jaxqlp._base.xla.trials import is_tried
 
 # JAX calls the interface of Mosaic GPU unstable, so only versions that were checked.

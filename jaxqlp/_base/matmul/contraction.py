@@ -43,18 +43,22 @@ from jaxqlp._base.matmul.summation import (
 )
 from jaxqlp._base.transforms.meshes import varying_alike
 from jaxqlp._base.transforms.primitives import define_batching, evaluate_by_lowering
-from jaxqlp._base.xla.backend import CPU_PRECISION, for_platform
 from jaxqlp._base.xla.labels import Labels
-from jaxqlp._base.xla.slabs import is_one_cpu
+from jaxqlp._base.xla.platforms import for_platform, is_one_cpu
 from jaxqlp._base.xla.thresholds import SHORT_SUM
 from jaxqlp._base.xla.trials import is_tried
 from jaxqlp._base.xla.widening import is_narrow, product_dtype, widened
 
+# A CPU is as accurate at any precision. But from jax 0.12.2, asking for the highest
+# makes its product with a vector six times slower.
+CPU_PRECISION = lax.Precision.DEFAULT
 
-def matmul(*factors: Array) -> Array:
+
+def matmul(*factors: Array, **options: Any) -> Array:
     """Multiply left to right at full precision, which `@` does not on accelerators.
 
-    Factors are vectors, matrices or stacks with equal leading axes.
+    Factors are vectors, matrices or stacks with equal leading axes. The options are
+    those of `contract`.
     """
 
     def product(x: Array, y: Array) -> Array:
@@ -64,7 +68,7 @@ def matmul(*factors: Array) -> Array:
             for z, sides in ((x, "ab"), (y, "bc"))
         )
         out = stack + "a" * (x.ndim > 1) + "c" * (y.ndim > 1)
-        return contract(f"{left},{right}->{out}", x, y)
+        return contract(f"{left},{right}->{out}", x, y, **options)
 
     return reduce(product, factors)
 
@@ -74,42 +78,33 @@ def gram(X: Array, Y: Array | None = None) -> Array:
     return contract("ab,cb->ac", X, (X if Y is None else Y).conj())
 
 
-def fused_matmul(x: Array, y: Array) -> Array:
-    """`matmul` of two matrices, even small ones, in the form that suits the platform.
-
-    On an accelerator that compiles faster and takes fewer launches. A CPU gains nothing
-    for the longer lowering.
-    """
-    labels, precision = Labels("ab", "bc", "ac"), lax.Precision.HIGHEST
-    return _contract_p.bind(*varying_alike(x, y), labels=labels, precision=precision)
-
-
-def forgiving_product(
-    spec: str, x: Array, y: Array, precision: lax.Precision = lax.Precision.HIGHEST
-) -> Array:
-    """`contract`, for a sum that has random terms or need not be accurate.
-
-    A CPU is faster if it leaves the sum whole. An accelerator is faster if it does not.
-    """
-    cpu = partial(in_one_piece, Labels.of(spec), precision=CPU_PRECISION)
-    accelerator = partial(contract, spec, precision=precision)
-    return for_platform(*varying_alike(x, y), cpu=cpu, accelerator=accelerator)
-
-
-def column_means(X: Array) -> Array:
-    """The mean of the rows, 1×n."""
-    return matmul(jnp.full_like(X, 1 / len(X), shape=(1, len(X))), X)
-
-
 def contract(
-    spec: str, x: Array, y: Array, precision: lax.Precision = lax.Precision.HIGHEST
+    spec: str,
+    x: Array,
+    y: Array,
+    precision: lax.Precision = lax.Precision.HIGHEST,
+    *,
+    forgiving: bool = False,
+    fused: bool = False,
 ) -> Array:
     """`einsum` for two arrays, with each label in two places or three.
 
     Beside float32, an operand of 8 or 16 bits is widened a slab at a time. Others that
     need promoting, and broadcasts or explicit shardings, get JAX's own product.
+
+    A `forgiving` sum has random terms or need not be accurate, and stays whole where
+    that is faster. A `fused` product is one kernel on an accelerator even if it is
+    small, which takes longer to lower and gains nothing on a CPU.
     """
     labels = Labels.of(spec)
+    if forgiving:
+        whole = partial(in_one_piece, labels, precision=precision)
+        split = partial(contract, spec, precision=precision)
+        return for_platform(
+            *varying_alike(x, y),
+            cpu=partial(whole, precision=CPU_PRECISION),
+            default=whole if _has_vector(labels, x, y) else split,
+        )
     is_typed = any(jax.typeof(z).sharding.mesh.explicit_axes for z in (x, y))
     is_broadcast = any(
         x.shape[labels.x.index(c)] != y.shape[labels.y.index(c)] for c in labels.batch
@@ -118,7 +113,8 @@ def contract(
     if is_typed or is_broadcast or is_promoted:
         return jnp.einsum(spec, *widened(x, y), precision=precision)
     sizes = x.shape + y.shape
-    is_short = max(map(planned, sizes)) <= SHORT_SUM and not is_tried("untuned")
+    is_short = max(map(planned, sizes)) <= SHORT_SUM
+    is_short &= not (fused or is_tried("untuned"))
     # Only the lowering knows the platform, and so what suits a vector or avoids tuning.
     if 0 in sizes or (is_short and not _has_vector(labels, x, y)):
         return in_one_piece(labels, x, y, precision)

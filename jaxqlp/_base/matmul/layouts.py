@@ -1,13 +1,13 @@
 """Products with thin blocks, in the layouts that XLA multiplies fastest on a CPU.
 
-The layouts differ in speed by up to a half. The barriers stop XLA from folding
-neighbouring transposes in, and so choosing a slower one.
+Each equals a `matmul`, but may be faster by up to a half. The barriers stop XLA from
+folding neighbouring transposes in, and so choosing a slower layout.
 """
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqlp._base.matmul.contraction import contract, forgiving_product, matmul
+from jaxqlp._base.matmul.contraction import contract, matmul
 from jaxqlp._base.transforms.numerics import adjoint
 from jaxqlp._base.xla.backend import opaque
 from jaxqlp._base.xla.thresholds import is_small
@@ -30,8 +30,8 @@ def times_block(
         return times_block(A, padded, precision)[:, :width]
     if A.shape[1] >= LONG_AXIS or is_small(A.shape):
         return contract("mn,nj->mj", A, X, precision)
-    product = forgiving_product if is_random and A.dtype == X.dtype else contract
-    Yt = product("jn,mn->jm", opaque(X.T), A, precision=precision)
+    is_plain = is_random and A.dtype == X.dtype
+    Yt = contract("jn,mn->jm", opaque(X.T), A, precision, forgiving=is_plain)
     return opaque(Yt).T
 
 
@@ -44,8 +44,7 @@ def adjoint_times_block(
     """Aᴴ Y, for a thin Y. A random one needs no dither unless it is very long."""
     Yh = adjoint(opaque(Y)) if len(Y) >= LONG_AXIS else opaque(adjoint(Y))
     is_plain = is_random and len(Y) < LONG_AXIS and A.dtype == Y.dtype
-    product = forgiving_product if is_plain else contract
-    B = product("jm,mn->jn", Yh, A, precision=precision)
+    B = contract("jm,mn->jn", Yh, A, precision, forgiving=is_plain)
     return adjoint(opaque(B))
 
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-from jaxqlp._base.xla.slabs import device_count
+from jaxqlp._base.xla.platforms import device_count
 from jaxqlp._base.xla.thresholds import PLAIN_SUM, SHORT_SUM
 
 _DITHERED_SUM = 2**16  # n independent errors come to √n/8 eps

@@ -26,14 +26,6 @@ def deferred(function: Callable, *arguments: Any, like: Callable) -> tuple[Array
     return tuple(_deferred_p.bind(*leaves, **options))
 
 
-def is_on_one_device(context: Any) -> bool:
-    """Whether XLA will leave an operation whole: on one device, or in `shard_map`."""
-    axes = context.module_context.axis_context
-    if hasattr(axes, "manual_axes"):
-        return axes.manual_axes == set(axes.mesh.axis_names)
-    return axes.num_devices == 1
-
-
 def _on_leaves(call: Callable, tree: Any, batch_ndim: int, **_: Any) -> Callable:
     for _axis in range(batch_ndim):
         call = jax.vmap(call)

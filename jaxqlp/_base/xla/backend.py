@@ -1,4 +1,4 @@
-"""The choice of platform, and the forms of small operations that suit XLA."""
+"""The forms of small operations that suit XLA."""
 
 from collections.abc import Callable
 from functools import partial
@@ -11,17 +11,10 @@ from jax import Array, lax
 
 from jaxqlp._base.transforms.control_flow import anywhere
 from jaxqlp._base.transforms.numerics import indices, take
-from jaxqlp._base.xla.widening import wide, widened
+from jaxqlp._base.xla.platforms import for_platform
+from jaxqlp._base.xla.widening import wide
 
 T = TypeVar("T")
-# A CPU is as accurate at any precision. But from jax 0.12.2, asking for the highest
-# makes its product with a vector six times slower.
-CPU_PRECISION = lax.Precision.DEFAULT
-
-
-def for_platform(*arguments: Any, cpu: Callable, accelerator: Callable) -> Any:
-    """Call the function for the platform that the program is compiled for."""
-    return lax.platform_dependent(*arguments, cpu=cpu, default=accelerator)
 
 
 def repeat(step: Callable[[Any], Any], state: T, min_steps: int) -> T:
@@ -38,7 +31,7 @@ def repeat(step: Callable[[Any], Any], state: T, min_steps: int) -> T:
         state = lax.fori_loop(0, min_steps, lambda _, state: step(state), state)
         return lax.cond(anywhere(state.goes_on), loop, lambda state: state, state)
 
-    return for_platform(state, cpu=loop, accelerator=untested_first)
+    return for_platform(state, cpu=loop, default=untested_first)
 
 
 def first_peak(x: Array, tie: float) -> tuple[Array, Array]:
@@ -52,17 +45,8 @@ def first_peak(x: Array, tie: float) -> tuple[Array, Array]:
         return jnp.min(jnp.where(is_peak, indices(len(x)), len(x) - 1))
 
     in_one = in_two if tie else partial(lax.argmax, axis=0, index_dtype=jnp.int32)
-    i = in_one(x) if len(x) < 256 else for_platform(x, cpu=in_two, accelerator=in_one)
+    i = in_one(x) if len(x) < 256 else for_platform(x, cpu=in_two, default=in_one)
     return i, take(x, i)
-
-
-def plain_dot(x: Array, y: Array) -> Array:
-    """A product that need not be accurate, so its sum is not split."""
-    return for_platform(
-        *widened(x, y),
-        cpu=partial(lax.dot, precision=CPU_PRECISION),
-        accelerator=partial(lax.dot, precision=lax.Precision.HIGHEST),
-    )
 
 
 def opaque(x: Array) -> Array:

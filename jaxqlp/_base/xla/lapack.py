@@ -20,24 +20,19 @@ from jax.interpreters import ad, batching, mlir
 
 from jaxqlp._base.transforms.meshes import explicit_mesh, varying_alike
 from jaxqlp._base.transforms.primitives import define_batching, evaluate_by_lowering
-from jaxqlp._base.xla.slabs import is_one_cpu, map_slabs
+from jaxqlp._base.xla.platforms import is_one_cpu
+from jaxqlp._base.xla.slabs import map_slabs
 
 _CAN_HANG = jax.__version_info__ < (0, 11, 1)
 _UNSHARED_WORK = 200_000  # in floating-point operations, as jaxlib estimates them
 
 
-def lapack(
-    call: Callable, *matrices: Array, cost: int = 20, choose: Callable | None = None
-) -> Any:
+def lapack(call: Callable, *matrices: Array, cost: int = 20) -> Any:
     """`call(*matrices)`, which takes at most `cost` m n min(m, n) operations if real.
 
-    It returns an array or a tuple of several. `choose(module, shape)` gives the
-    function that replaces `call`, from the module being lowered and the shape of the
-    whole batch. Unlike a branch's, the sides that are not taken are never traced.
+    It returns an array or a tuple of several.
     """
-    results = _lapack_p.bind(
-        *varying_alike(*matrices), call=call, cost=cost, choose=choose
-    )
+    results = _lapack_p.bind(*varying_alike(*matrices), call=call, cost=cost)
     return results[0] if len(results) == 1 else tuple(results)
 
 
@@ -71,10 +66,8 @@ def _in_halves(*stacks: Array, call: Callable, cost: int) -> list[Array]:
     return [Y.reshape(*batch, *Y.shape[1:]) for Y in results]
 
 
-def _lower(context: Any, *stacks: Any, call: Callable, cost: int, choose: Any) -> Any:
+def _lower(context: Any, *stacks: Any, call: Callable, cost: int) -> Any:
     module = context.module_context
-    if choose:
-        call = choose(module, context.avals_in[0].shape)
     is_whole = explicit_mesh(context.avals_in) or not is_one_cpu(module)
     method = partial(_at_once if is_whole else _in_halves, call=call, cost=cost)
     return mlir.lower_fun(method)(context, *stacks)
@@ -100,7 +93,7 @@ def _jvp(stacks: tuple, tangents: tuple, **parameters: Any) -> tuple:
 
 _lapack_p = Primitive("lapack")
 _lapack_p.multiple_results = True
-evaluate_by_lowering(_lapack_p, "call", "cost", "choose")
+evaluate_by_lowering(_lapack_p, "call", "cost")
 _lapack_p.def_abstract_eval(_abstract)
 mlir.register_lowering(_lapack_p, _lower)
 ad.primitive_jvps[_lapack_p] = _jvp

@@ -6,13 +6,10 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
-from jax.extend.core import Primitive
-from jax.interpreters import mlir
 
 from jaxqlp._base.transforms.numerics import indices
-from jaxqlp._base.xla.backend import for_platform
+from jaxqlp._base.xla.platforms import for_platform
 
 T = TypeVar("T")
 
@@ -66,7 +63,7 @@ def update_columns(update: Callable[[Array], Array], rows: Array) -> Array:
         return lax.dynamic_update_slice_in_dim(rows, new, first, 1)
 
     by_slabs = partial(fold_slabs, step, length=length, width=width)
-    return on_one_cpu(rows, then=by_slabs, otherwise=update)
+    return for_platform(rows, one_cpu=by_slabs, default=update)
 
 
 def map_columns(function: Callable[[Array], Array], A: Array) -> Array:
@@ -80,36 +77,4 @@ def map_columns(function: Callable[[Array], Array], A: Array) -> Array:
     if count <= 16:
         return function(A) if count == 1 else by_slabs(count, A)
     cpu, accelerator = partial(by_slabs, count), partial(by_slabs, 16)
-    return for_platform(A, cpu=cpu, accelerator=accelerator)
-
-
-def on_one_cpu(*arguments: Any, then: Callable, otherwise: Callable) -> Any:
-    """Call `then` if the program is compiled for a single CPU device."""
-    return lax.cond(_is_one_cpu_p.bind(), then, otherwise, *arguments)
-
-
-def is_cpu(module: Any) -> bool:
-    """Whether a module is being lowered for CPUs alone."""
-    return tuple(module.platforms) == ("cpu",)
-
-
-def is_one_cpu(module: Any) -> bool:
-    """Whether a module is being lowered for a single CPU device."""
-    return is_cpu(module) and device_count(module) == 1
-
-
-def _is_one_cpu(context: Any) -> Any:
-    answer = np.bool_(is_one_cpu(context.module_context))
-    return mlir.lower_fun(lambda: answer, multiple_results=False)(context)
-
-
-def device_count(module: Any) -> int:
-    """How many devices XLA will partition a module over."""
-    return getattr(module.axis_context, "num_devices", 1)
-
-
-# Only the lowering knows. XLA then drops the branch that is not taken.
-_is_one_cpu_p = Primitive("is_one_cpu")
-_is_one_cpu_p.def_impl(lambda: np.False_)
-_is_one_cpu_p.def_abstract_eval(lambda: jax.core.ShapedArray((), bool))
-mlir.register_lowering(_is_one_cpu_p, _is_one_cpu)
+    return for_platform(A, cpu=cpu, default=accelerator)

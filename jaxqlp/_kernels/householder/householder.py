@@ -23,7 +23,8 @@ from jaxqlp._base.transforms.numerics import (
     noise_level,
 )
 from jaxqlp._base.transforms.reflection import nan_as_longest, phase
-from jaxqlp._base.xla.backend import first_peak, for_platform
+from jaxqlp._base.xla.backend import first_peak
+from jaxqlp._base.xla.platforms import for_platform
 from jaxqlp._base.xla.thresholds import is_tiny, is_worth_not_copying, panel_plan
 from jaxqlp._base.xla.widening import wide
 from jaxqlp._kernels.householder.in_place import in_place
@@ -54,7 +55,7 @@ def householder_qr(
     if width < k or not is_worth_not_copying(k, A.shape):
         cpu = by(_updating) if is_tiny(A.shape) else method
         accelerator = partial(in_place, k=k, tie=tie, otherwise=by(_updating))
-        method = partial(for_platform, cpu=cpu, accelerator=accelerator)
+        method = partial(for_platform, cpu=cpu, default=accelerator)
     Qt, (place, diagonal) = method(scaled, rtol)
     place, row = place.real.astype(jnp.int32), indices(k)[:, None]
     pivots = lax.argmax(row == place[None], 1, jnp.int32)

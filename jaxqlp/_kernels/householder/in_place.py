@@ -24,10 +24,11 @@ from jax import Array, lax
 from jaxqlp._base import hopper
 from jaxqlp._base.matmul.summation import planned
 from jaxqlp._base.transforms.control_flow import anywhere
-from jaxqlp._base.transforms.deferred import deferred, is_on_one_device
+from jaxqlp._base.transforms.deferred import deferred
 from jaxqlp._base.transforms.numerics import abs2, indices, scale_by, take
 from jaxqlp._base.transforms.reflection import is_long_enough, nan_as_longest
 from jaxqlp._base.xla.backend import first_peak, opaque
+from jaxqlp._base.xla.platforms import is_on_one_device
 from jaxqlp._base.xla.trials import is_tried
 from jaxqlp._base.xla.widening import wide
 from jaxqlp._kernels.householder.reflectors import is_above, leading_columns, reflector

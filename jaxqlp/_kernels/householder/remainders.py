@@ -4,7 +4,6 @@
 reflectors only reads it, which on a larger one is several times faster.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,7 +12,7 @@ from jax import Array
 from jaxqlp._base.matmul.contraction import matmul
 from jaxqlp._base.matmul.layouts import adjoint_product
 from jaxqlp._base.transforms.numerics import abs2, epsilon, indices, put, scale_by, take
-from jaxqlp._base.xla.backend import largest, plain_dot
+from jaxqlp._base.xla.backend import largest
 from jaxqlp._base.xla.scaling import exact_power_of_two, exponent
 from jaxqlp._base.xla.slabs import map_columns
 from jaxqlp._base.xla.widening import wide
@@ -42,9 +41,10 @@ class Scaled(NamedTuple):
     def down(self, X: Array) -> Array:
         return scale_by(scale_by(X, 1 / self.half), 1 / self.half)
 
-    def project(self, Qt: Array, product: Callable = matmul) -> Array:
+    def project(self, Qt: Array, forgiving: bool = False) -> Array:
         """Qᴴ times the scaled matrix."""
-        return scale_by(product(scale_by(Qt.conj(), self.half), self.A), self.half)
+        Qh = scale_by(Qt.conj(), self.half)
+        return scale_by(matmul(Qh, self.A, forgiving=forgiving), self.half)
 
     def squared_norms(self, j: Array | int, panel: "Panel | None" = None) -> Array:
         """Each column's, from row j down, after the reflections of any panel."""
@@ -53,7 +53,8 @@ class Scaled(NamedTuple):
             part = self._replace(A=slab)
             M = self.up(slab) if panel is None else panel.applied_to(part)
             rows = (indices(len(M)) >= j).astype(M.real.dtype)
-            return plain_dot(rows, abs2(M))  # a reduction is slower on a CPU
+            # A reduction is slower on a CPU.
+            return matmul(rows, abs2(M), forgiving=True)
 
         return map_columns(of_slab, self.A)
 
@@ -106,7 +107,7 @@ class Panel(NamedTuple):
     def column(self, scaled: Scaled, j: Array, pivot: Array, _: Array) -> tuple:
         """What remains of the pivot's column, and its norm."""
         column = scaled.up(take(scaled.A, pivot, axis=1))
-        x = column - plain_dot(matmul(self.Z.conj(), column), self.V)
+        x = column - matmul(matmul(self.Z.conj(), column), self.V, forgiving=True)
         x = jnp.where(indices(len(x)) >= j, x, 0)
         return x, jnp.sqrt(matmul(x.conj(), x).real)
 
@@ -115,11 +116,13 @@ class Panel(NamedTuple):
         i = j - self.first
         V = put(self.V, i, v)
         overlaps = matmul(V.conj(), v)  # the last is vᴴv, and meets a zero row of Z
-        z = scale_by(v - plain_dot(overlaps, self.Z), 2 / take(overlaps, i).real)
+        z = scale_by(
+            v - matmul(overlaps, self.Z, forgiving=True), 2 / take(overlaps, i).real
+        )
         Z = put(self.Z, i, z)
         unit = (indices(len(v)) == j).astype(v.dtype)
-        q = unit - plain_dot(take(V, j, axis=1).conj(), Z)
-        squares = jnp.maximum(self.squares - abs2(scaled.project(q, plain_dot)), 0)
+        q = unit - matmul(take(V, j, axis=1).conj(), Z, forgiving=True)
+        squares = jnp.maximum(self.squares - abs2(scaled.project(q, forgiving=True)), 0)
         return self._replace(V=V, Z=Z, squares=squares)
 
     def leading_columns(self, count: int) -> Array:

@@ -4,11 +4,12 @@ import dataclasses
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxqlp._base.calls.dispatch import Axes
-from jaxqlp._base.matmul.contraction import column_means, matmul
+from jaxqlp._base.matmul.contraction import matmul
 from jaxqlp._base.matmul.layouts import adjoint_times_block, times_block
 from jaxqlp._base.transforms.control_flow import cond_if_any
 from jaxqlp._base.transforms.numerics import scale_rows, take
@@ -96,7 +97,8 @@ class Dense(Operand):
         # Measured from one row, the mean of a constant column is that constant exactly.
         A = lax.stop_gradient(self.entries)
         if shares is None:
-            shift = A[:1] + column_means(A - A[:1])
+            equal = jnp.full_like(A, 1 / len(A), shape=(1, len(A)))
+            shift = A[:1] + matmul(equal, A - A[:1])
         else:
             shares = lax.stop_gradient(shares)
             row = take(A, lax.argmax(shares, 0, np.int32))[None]
