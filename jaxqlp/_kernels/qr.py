@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqlp._base.matmul.contraction import matmul
-from jaxqlp._base.matmul.layouts import tall_product
+from jaxqlp._base.matmul.layouts import times_block
 from jaxqlp._base.transforms.control_flow import scan_blocks
 from jaxqlp._base.transforms.deferred import deferred
 from jaxqlp._base.transforms.derivative_rules import attach
@@ -51,7 +51,7 @@ def pivoted_qr(
         # By a product, equal columns stay equal. Rounding parts equal norms a little.
         T, tie = (matmul(adjoint(W), fixed), tie_level(T)) if ties else (T, 0)
         Q, R, pivots = householder_qr(T, k, tolerance, tie=tie)
-        Q = tall_product(W, Q)
+        Q = times_block(W, Q)
     else:
         Q, R, pivots = householder_qr(fixed, k, tolerance)
     factors = Thin(Q, R, pivots, units and units(wide(fixed), Q, R))

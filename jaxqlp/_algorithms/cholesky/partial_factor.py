@@ -13,7 +13,7 @@ from jaxqlp._algorithms.cholesky.rounds import (
     sensitivities,
 )
 from jaxqlp._base.matmul.contraction import matmul
-from jaxqlp._base.matmul.layouts import adjoint_product
+from jaxqlp._base.matmul.layouts import block_times
 from jaxqlp._base.transforms.derivative_rules import attach
 from jaxqlp._base.transforms.numerics import (
     adjoint,
@@ -86,8 +86,8 @@ def _rule(inputs: tuple, outputs: tuple, tangents: tuple) -> tuple[Array, Array]
     both = is_taken[:, None] & is_taken[None]
     T = jnp.where(both, upper(U[:, pivots]), identity_like(U))
     inverse = jnp.where(both, triangular_inverse(T), 0)
-    solved = adjoint_product(inverse, dC)
+    solved = block_times(inverse, dC)
     M = matmul(solved[:, pivots], inverse)
     M = (M + adjoint(M)) / 2
-    dU = solved - adjoint_product(upper(jnp.where(eye(len(M)), M / 2, M)), U)
+    dU = solved - block_times(upper(jnp.where(eye(len(M)), M / 2, M)), U)
     return dU, jnp.sum(d_diagonal - 2 * jnp.sum((U.conj() * dU).real, axis=0))

@@ -25,7 +25,7 @@ from jax import Array, lax
 
 from jaxqlp._algorithms.cholesky.sampling import weighted_draws
 from jaxqlp._base.matmul.contraction import matmul
-from jaxqlp._base.matmul.layouts import adjoint_product
+from jaxqlp._base.matmul.layouts import block_times
 from jaxqlp._base.transforms.control_flow import anywhere
 from jaxqlp._base.transforms.numerics import (
     abs2,
@@ -159,7 +159,7 @@ def _random(K: Entries, state: State, candidates: _Candidates, key: Array) -> _B
     uniforms = jax.random.uniform(key, (3, count), jnp.float32).astype(weights.dtype)
     S = weighted_draws(weights, uniforms[:2])
     known, d, diagonal = state.U[:, S], weights[S], K.diagonal[S]
-    H = K.submatrix(S) - adjoint_product(known, known)
+    H = K.submatrix(S) - block_times(known, known)
     # Eliminating on [H, I] leaves [T, T⁻ᴴ].
     augmented, bars = jnp.hstack([H, identity_like(H)]), uniforms[2] * d
 

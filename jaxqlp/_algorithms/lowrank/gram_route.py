@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqlp._base.matmul.contraction import contract, gram, matmul
-from jaxqlp._base.matmul.layouts import tall_product, times_block
+from jaxqlp._base.matmul.layouts import times_block
 from jaxqlp._base.transforms.control_flow import cond_if_any
 from jaxqlp._base.transforms.numerics import (
     abs2,
@@ -37,7 +37,7 @@ def gram_route(A: Array, k: int) -> Factors:
         # Under vmap this also runs on the others, for which it must stay finite.
         U = _leading_eigenvectors(jnp.where(is_accurate, G, identity_like(G)), k)
         if is_wide:
-            P, R = orthonormalise(tall_product(adjoint(X), U))
+            P, R = orthonormalise(times_block(adjoint(X), U))
             return U, scale_by(adjoint(R), 1 / scale), P
         # Reversing the order of the columns makes the triangle a lower one.
         Q, R = orthonormalise(times_block(X, U[:, ::-1]))

@@ -17,7 +17,7 @@ from jaxqlp._algorithms.sketching.problem import Precision, Problem
 from jaxqlp._algorithms.sketching.range_finder import Sketch, at_any_scale, sample
 from jaxqlp._base.calls.checks import check_count, check_key, check_rank, key_first
 from jaxqlp._base.calls.compiling import is_tracing
-from jaxqlp._base.matmul.layouts import tall_product, times_block
+from jaxqlp._base.matmul.layouts import times_block
 from jaxqlp._base.transforms.control_flow import cond_if_any
 from jaxqlp._base.transforms.numerics import adjoint
 from jaxqlp._base.xla.backend import largest
@@ -185,4 +185,4 @@ def _by_iteration(A: Products, omega: Sketch, k: int, to_tolerance: bool) -> Fac
 def _leading_part(V: Array, M: Array, W: Array, k: int, **options: Any) -> Factors:
     """The best rank-k part of V M Wᴴ."""
     Q, L, P = leading_qlp(M, k, **options)
-    return tall_product(V, Q), L, tall_product(W, P)
+    return times_block(V, Q), L, times_block(W, P)

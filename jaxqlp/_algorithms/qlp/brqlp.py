@@ -18,7 +18,7 @@ from jaxqlp._algorithms.sketching.range_finder import (
     project_on_sample,
 )
 from jaxqlp._base.calls.checks import check_choice, check_count, key_first
-from jaxqlp._base.matmul.layouts import tall_product
+from jaxqlp._base.matmul.layouts import times_block
 from jaxqlp._base.transforms.control_flow import scan_blocks
 from jaxqlp._base.transforms.numerics import adjoint
 from jaxqlp._kernels.qlp import pivoted_qlp
@@ -71,7 +71,7 @@ def _brqlp(A: Products, omega: Sketch, b: int, merge: bool) -> Factors:
     # 1, 3. every Yⱼ = A Ωⱼ in one pass; 6, 7. Bⱼ = Vⱼᴴ A, which needs no residual
     V, B = project_on_sample(A, omega, basis)
     Q, L, P = pivoted_qlp(B) if merge else _blockwise_qlp(B, b)  # 8.
-    return omega.guarded((tall_product(V, Q), L, P))  # 9 to 11.
+    return omega.guarded((times_block(V, Q), L, P))  # 9 to 11.
 
 
 def _blockwise_qlp(B: Array, b: int) -> Factors:

@@ -19,7 +19,7 @@ from jaxqlp._algorithms.sketching.range_finder import (
 )
 from jaxqlp._base.calls.checks import check_count, key_first
 from jaxqlp._base.matmul.contraction import matmul
-from jaxqlp._base.matmul.layouts import tall_product
+from jaxqlp._base.matmul.layouts import times_block
 from jaxqlp._base.transforms.numerics import adjoint, identity_like
 from jaxqlp._kernels.qlp import first_qr
 from jaxqlp._kernels.qr import Factors, Measure, orthonormalise, range_basis
@@ -64,7 +64,7 @@ def _erqlp(A: Products, omega: Sketch, d: int) -> Factors:
     basis = partial(range_basis, nested=omega.is_iterated)
     V, B = project_on_sample(A, omega, basis)  # 1 to 4. V = qr(A Ω), and B = Vᴴ A
     Q, L, P = _enhanced_qlp(B, d)  # 5 to 8.
-    return omega.guarded((tall_product(V, Q), L, P))  # 9.
+    return omega.guarded((times_block(V, Q), L, P))  # 9.
 
 
 def _enhanced_qlp(B: Array, d: int, in_units: bool = False) -> Factors:
@@ -75,7 +75,7 @@ def _enhanced_qlp(B: Array, d: int, in_units: bool = False) -> Factors:
     is_tall, identity = len(Q0) > len(R1), identity_like(R1)
     factors = identity if is_tall else Q0, adjoint(R1), identity
     Q, L, P = inner_iteration(factors, d // 2 * 2, of_rows)  # 6 to 8.
-    return tall_product(Q0, Q) if is_tall else Q, L, tall_product(Q1, P)
+    return times_block(Q0, Q) if is_tall else Q, L, times_block(Q1, P)
 
 
 def inner_iteration(factors: Factors, steps: int, units: Measure = None) -> Factors:

@@ -18,7 +18,7 @@ from jaxqlp._algorithms.sketching.range_finder import (
     project_on_sample,
 )
 from jaxqlp._base.calls.checks import key_first
-from jaxqlp._base.matmul.layouts import tall_product
+from jaxqlp._base.matmul.layouts import times_block
 from jaxqlp._kernels.qlp import pivoted_qlp
 from jaxqlp._kernels.qr import Factors, range_basis
 from jaxqlp._operands.products import Products
@@ -69,4 +69,4 @@ def _rqlp(A: Products, omega: Sketch) -> Factors:
     basis = partial(range_basis, nested=omega.is_iterated)
     V, B = project_on_sample(A, omega, basis)  # 1 to 4. V = qr(A Ω), and B = Vᴴ A
     Q, L, P = pivoted_qlp(B)  # 5, 6. cpqr(B), then cpqr(R₀ᴴ)
-    return omega.guarded((tall_product(V, Q), L, P))  # 7.
+    return omega.guarded((times_block(V, Q), L, P))  # 7.

@@ -26,7 +26,7 @@ from jaxqlp._base.calls.checks import (
 from jaxqlp._base.calls.dispatch import Axes, run
 from jaxqlp._base.calls.host_memory import on_device
 from jaxqlp._base.matmul.contraction import matmul
-from jaxqlp._base.matmul.layouts import tall_product
+from jaxqlp._base.matmul.layouts import times_block
 from jaxqlp._base.transforms.numerics import adjoint
 from jaxqlp._base.xla.headroom import with_headroom
 from jaxqlp._kernels.curvature import of_single_sketch
@@ -177,4 +177,4 @@ def _factors(stream: Stream) -> Factors:
     V = range_basis(stream.Y)
     B = least_squares(matmul(adjoint(stream.psi), V), adjoint(stream.Z))
     Q, L, P = pivoted_qlp(B)
-    return of_single_sketch((tall_product(V, Q), L, P))
+    return of_single_sketch((times_block(V, Q), L, P))

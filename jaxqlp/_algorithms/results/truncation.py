@@ -11,7 +11,7 @@ changes no value, so only a derivative runs it.
 from jax import Array, lax
 
 from jaxqlp._base.matmul.contraction import matmul
-from jaxqlp._base.matmul.layouts import tall_product
+from jaxqlp._base.matmul.layouts import times_block
 from jaxqlp._base.transforms.numerics import adjoint, identity_like, scale_by
 from jaxqlp._kernels.qr import Factors, known_qr, orthonormalise
 from jaxqlp._kernels.svd import cut_after, svd_no_grad
@@ -46,7 +46,7 @@ def leading_triplets(bases: Bases, k: int) -> Factors:
     M = matmul(Rx, adjoint(Ry))
     U, sigma, V, scale = cut_after(M, svd_no_grad(M), k)
     sigma = lax.stop_gradient(scale_by(sigma[:k, :k], 1 / scale))
-    return tall_product(Qx, U[:, :k]), sigma, tall_product(Qy, V[:, :k])
+    return times_block(Qx, U[:, :k]), sigma, times_block(Qy, V[:, :k])
 
 
 def with_right_factors(Q: Array, AhQ: Array, sigma: Array, V: Array) -> Factors:

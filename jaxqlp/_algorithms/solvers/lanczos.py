@@ -24,7 +24,7 @@ from jaxqlp._algorithms.solvers.ritz import refined, reorthonormalised, ritz_pai
 from jaxqlp._algorithms.solvers.search import log_gain
 from jaxqlp._algorithms.solvers.stopping import Kept, Verdict
 from jaxqlp._base.matmul.contraction import gram, matmul
-from jaxqlp._base.matmul.layouts import adjoint_product
+from jaxqlp._base.matmul.layouts import block_times
 from jaxqlp._base.transforms.control_flow import cond_if_any
 from jaxqlp._base.transforms.numerics import (
     abs2,
@@ -76,7 +76,7 @@ class Run(NamedTuple):
             # The others are set apart, below all the tied ones or above.
             apart = jnp.where(self.is_tied, 0, jnp.where(indices(len(G)) < k, -1, 1))
             M = G + jnp.diag(apart).astype(G.dtype) * (1 + jnp.trace(G))
-            return adjoint_product(eigh_no_grad(M)[1][:, :k], self.sides[-1])
+            return block_times(eigh_no_grad(M)[1][:, :k], self.sides[-1])
 
         return cond_if_any(jnp.any(self.is_tied), untied, self.sides[-1][:k])
 

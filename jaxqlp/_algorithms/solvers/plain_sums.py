@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqlp._base.matmul.contraction import matmul
-from jaxqlp._base.matmul.layouts import LONG_AXIS, adjoint_times_block, times_block
+from jaxqlp._base.matmul.layouts import LONG_AXIS, block_times, times_block
 from jaxqlp._base.transforms.numerics import adjoint
 from jaxqlp._base.transforms.trees import with_each
 from jaxqlp._base.xla.backend import opaque
@@ -54,7 +54,7 @@ def _adjoint_times_block(A: Array, Y: Array) -> Array:
     (m, width), runs = Y.shape, range(512, 63, -1)
     run = next((r for r in runs if m % r == 0), None)
     if width > 8 or run is None:
-        return adjoint_times_block(A, Y)
+        return adjoint(block_times(Y, A))
     Yh = opaque(adjoint(Y.reshape(-1, run, width)))
     terms = jnp.matmul(Yh, A.reshape(len(Yh), run, -1), precision="highest")
     return adjoint(opaque(terms).sum(axis=0))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqlp._base.matmul.contraction import gram, matmul
-from jaxqlp._base.matmul.layouts import adjoint_product
+from jaxqlp._base.matmul.layouts import block_times
 from jaxqlp._base.transforms.numerics import adjoint, scale_by
 from jaxqlp._base.xla.backend import largest, opaque
 from jaxqlp._base.xla.scaling import column_norms
@@ -103,8 +103,8 @@ class Hermitian(NamedTuple):
         norm = jnp.maximum(norm, largest(values))
         best = lax.top_k(self.directions(values) * values, k)[1]
         values, Y = values[best], Y[:, best]
-        V = adjoint_product(Y, V)
-        R = adjoint_product(Y, W) - scale_by(V, values[:, None])
+        V = block_times(Y, V)
+        R = block_times(Y, W) - scale_by(V, values[:, None])
         return Pairs(values, (V,), R, column_norms(R.T), norm)
 
 
@@ -153,8 +153,8 @@ class Singular(NamedTuple):
         Q, T = orthonormalise(adjoint(W))
         values, (X, Y) = self.decompose(T)
         values, X, Y = values[:k], X[:, :k], Y[:, :k]
-        U, V = adjoint_product(X, adjoint(Q)), adjoint_product(Y, V)
-        rounding = adjoint_product(Y, W) - scale_by(U, values[:, None])
+        U, V = block_times(X, adjoint(Q)), block_times(Y, V)
+        rounding = block_times(Y, W) - scale_by(U, values[:, None])
         R = self.A.project(adjoint(U)) - scale_by(V, values[:, None])
         lengths = jnp.hypot(column_norms(R.T), column_norms(rounding.T))
         return Pairs(values, (U, V), R, lengths, jnp.maximum(norm, values[0]))

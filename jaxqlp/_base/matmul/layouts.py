@@ -7,7 +7,7 @@ folding neighbouring transposes in, and so choosing a slower layout.
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqlp._base.matmul.contraction import contract, matmul
+from jaxqlp._base.matmul.contraction import contract
 from jaxqlp._base.transforms.numerics import adjoint
 from jaxqlp._base.xla.backend import opaque
 from jaxqlp._base.xla.thresholds import is_small
@@ -35,24 +35,14 @@ def times_block(
     return opaque(Yt).T
 
 
-def adjoint_times_block(
-    A: Array,
+def block_times(
     Y: Array,
+    A: Array,
     precision: lax.Precision = lax.Precision.HIGHEST,
     is_random: bool = False,
 ) -> Array:
-    """Aᴴ Y, for a thin Y. A random one needs no dither unless it is very long."""
+    """Yᴴ A, for a thin Y. A random one needs no dither unless it is very long."""
     Yh = adjoint(opaque(Y)) if len(Y) >= LONG_AXIS else opaque(adjoint(Y))
     is_plain = is_random and len(Y) < LONG_AXIS and A.dtype == Y.dtype
     B = contract("jm,mn->jn", Yh, A, precision, forgiving=is_plain)
-    return adjoint(opaque(B))
-
-
-def tall_product(tall: Array, X: Array) -> Array:
-    """`tall @ X`, for a tall matrix that is stored by rows of its transpose."""
-    return opaque(matmul(opaque(X.T), tall.T)).T
-
-
-def adjoint_product(F: Array, rows: Array) -> Array:
-    """Fᴴ rows, for a small F. Folding the transpose in gives a slower product."""
-    return matmul(opaque(adjoint(F)), rows)
+    return opaque(B)

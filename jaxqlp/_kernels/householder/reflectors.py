@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqlp._base.matmul.contraction import gram, matmul
-from jaxqlp._base.matmul.layouts import adjoint_product
+from jaxqlp._base.matmul.layouts import block_times
 from jaxqlp._base.transforms.numerics import eye, indices, take, upper
 from jaxqlp._base.transforms.reflection import reflection
 from jaxqlp._kernels.triangular import triangular_inverse
@@ -28,7 +28,7 @@ def leading_columns(V: Array, later: Array | None = None) -> Array:
     if later is not None:
         rows = jnp.vstack([rows, jnp.pad(later, [(0, 0), (k, 0)])])
         overlaps = jnp.hstack([overlaps, gram(V[:, k:], later).conj()])
-    return rows - adjoint_product(matmul(T, overlaps).conj(), V)
+    return rows - block_times(matmul(T, overlaps).conj(), V)
 
 
 def is_above(diagonal: Array, rtol: Array) -> Array:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqlp._base.matmul.contraction import matmul
-from jaxqlp._base.matmul.layouts import adjoint_product
+from jaxqlp._base.matmul.layouts import block_times
 from jaxqlp._base.transforms.numerics import abs2, epsilon, indices, put, scale_by, take
 from jaxqlp._base.xla.backend import largest
 from jaxqlp._base.xla.scaling import exact_power_of_two, exponent
@@ -128,11 +128,11 @@ class Panel(NamedTuple):
     def leading_columns(self, count: int) -> Array:
         """The first columns of the reflectors' product, as rows."""
         identity = jnp.eye(count, self.V.shape[1], dtype=self.V.dtype)
-        return identity - adjoint_product(self.V[:, :count], self.Z)
+        return identity - block_times(self.V[:, :count], self.Z)
 
     def applied_to(self, scaled: Scaled) -> Array:
         """The scaled matrix after the reflections, in the cheaper order of products."""
         if len(scaled.A) <= len(self.V):
             return scaled.project(self.leading_columns(len(scaled.A)))
-        update = adjoint_product(self.V.conj(), scaled.project(self.Z))
+        update = block_times(self.V.conj(), scaled.project(self.Z))
         return scaled.up(scaled.A) - update

@@ -7,7 +7,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxqlp._base.matmul.contraction import matmul
-from jaxqlp._base.matmul.layouts import adjoint_times_block, times_block
+from jaxqlp._base.matmul.layouts import block_times, times_block
 from jaxqlp._base.transforms.numerics import abs2, adjoint, divide_or_zero, scale_by
 from jaxqlp._base.xla.scaling import unit_scale
 from jaxqlp._models.fitting.damping import rank_within, tail_sums
@@ -72,8 +72,8 @@ def _outputs(W: Array, X: Array, noise: Array) -> Operator:
 
     def rmatmat(W: Array, X: Array, deviation: Array, block: Array) -> Array:
         top, bottom = jnp.split(block, [len(X)])
-        inputs = adjoint_times_block(X, top) + scale_by(bottom, deviation)
-        return adjoint_times_block(W, inputs)
+        inputs = adjoint(block_times(top, X)) + scale_by(bottom, deviation)
+        return adjoint(block_times(inputs, W))
 
     forward, backward = (Partial(f, W, X, jnp.sqrt(noise)) for f in (matmat, rmatmat))
     return Operator(forward, (len(X) + len(W), W.shape[1]), W.dtype, backward)

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqlp._base.matmul.layouts import adjoint_times_block, times_block
+from jaxqlp._base.matmul.layouts import block_times, times_block
 from jaxqlp._base.transforms.numerics import (
+    adjoint,
     divide_or_zero,
     epsilon,
     finite_part,
@@ -45,7 +46,7 @@ def power_step(B: Array, V: Array, axis_name: Any = None) -> PowerStep:
     )
     V = finite_part(V)
     P, _ = orthonormalise(mean(times_block(B, _dithered(V))))
-    R = mean(adjoint_times_block(B, P))
+    R = mean(adjoint(block_times(P, B)))
     norms = column_norms(R)[None]
     is_finite = jnp.sum(0 * norms) == 0
     is_live = is_finite & (norms > noise_level(norms.T) * largest(norms))

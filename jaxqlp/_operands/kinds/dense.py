@@ -10,9 +10,9 @@ from jax import Array, lax
 
 from jaxqlp._base.calls.dispatch import Axes
 from jaxqlp._base.matmul.contraction import matmul
-from jaxqlp._base.matmul.layouts import adjoint_times_block, times_block
+from jaxqlp._base.matmul.layouts import block_times, times_block
 from jaxqlp._base.transforms.control_flow import cond_if_any
-from jaxqlp._base.transforms.numerics import scale_rows, take
+from jaxqlp._base.transforms.numerics import adjoint, scale_rows, take
 from jaxqlp._base.xla.backend import largest
 from jaxqlp._base.xla.scaling import column_norms
 from jaxqlp._base.xla.widening import is_narrow
@@ -73,10 +73,10 @@ class Dense(Operand):
         return times_block(self._beside(omega), omega, precision, True)
 
     def _adjoint_times(self, Y: Array, precision: lax.Precision) -> Array:
-        return adjoint_times_block(self._beside(Y), Y, precision)
+        return adjoint(block_times(Y, self._beside(Y), precision))
 
     def _adjoint_times_gaussian(self, psi: Array, precision: lax.Precision) -> Array:
-        return adjoint_times_block(self._beside(psi), psi, precision, True)
+        return adjoint(block_times(psi, self._beside(psi), precision, True))
 
     def _times_sparse(self, omega: SparseSketch, precision: lax.Precision) -> Array:
         return omega.right_multiply(self.entries)

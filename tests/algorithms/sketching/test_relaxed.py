@@ -61,7 +61,7 @@ def _rounding(request):
 
     with branch_of(platform) as patch, trying(["relaxed"]):
         patch.setattr(relaxed, "is_bound_by_arithmetic", lambda *_: True)
-        for name in ("times_block", "adjoint_times_block"):
+        for name in ("times_block", "block_times"):
             patch.setattr(dense, name, simulated(getattr(dense, name)))
         yield
 
