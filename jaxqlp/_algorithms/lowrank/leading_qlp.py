@@ -5,10 +5,7 @@ from jax import Array
 
 from jaxqlp._algorithms.lowrank.purification import leading_part
 from jaxqlp._base.matmul.contraction import matmul
-from jaxqlp._base.transforms.numerics import (
-    adjoint,
-    scale_by,
-)
+from jaxqlp._base.transforms.numerics import adjoint, scale_by
 from jaxqlp._base.xla.platforms import for_platform
 from jaxqlp._base.xla.thresholds import is_fused_svd
 from jaxqlp._base.xla.trials import is_tried

@@ -62,20 +62,8 @@ class Relaxed(NamedTuple):
             return product(self.A, X)
         rough = partial(_rough, product, self.A, X)
         skipped = partial(jnp.zeros_like, X, shape=jax.eval_shape(rough).shape)
-        return self._mend(
-            product, X, lax.cond(anywhere(self.is_allowed), rough, skipped)
-        )
-
-    def _mend(self, product: Product, X: Array, rough: Array) -> Array:
-        """The rough product if it is allowed, and else the exact one."""
-
-        def rule(inputs: tuple, _: Array, tangents: tuple) -> Array:
-            return jax.jvp(product, inputs, tangents)[1]
-
-        assert self.is_allowed is not None
-        fixed = lax.stop_gradient((self.A, X))
-        value = cond_if_any(~self.is_allowed, lambda _: product(*fixed), rough)
-        return attach(rule, (self.A, X), value)
+        Y = lax.cond(anywhere(self.is_allowed), rough, skipped)
+        return _exact_unless(self.is_allowed, Y, product, self.A, X)
 
 
 def relaxed_sketch(A: Products, omega: Array) -> tuple[Array, Relaxed]:
@@ -88,9 +76,8 @@ def relaxed_sketch(A: Products, omega: Array) -> tuple[Array, Relaxed]:
         Y = _rough(Products.times_gaussian, A, omega)
         roundoff = for_platform(tpu=lambda: 2**-8, default=lambda: 2**-11)
         is_allowed = _sketch_error(Y) > _LEAST_ERROR * roundoff
-        return Relaxed(A, is_allowed)._mend(
-            Products.times_gaussian, omega, Y
-        ), is_allowed
+        Y = _exact_unless(is_allowed, Y, Products.times_gaussian, A, omega)
+        return Y, is_allowed
 
     if not (is_tried("relaxed") and _could_gain(A, omega.shape[1])):
         return A.times_gaussian(omega), Relaxed(A)
@@ -101,6 +88,19 @@ def relaxed_sketch(A: Products, omega: Array) -> tuple[Array, Relaxed]:
 def _rough(product: Product, A: Products, X: Array) -> Array:
     A, X = lax.stop_gradient((A, X))
     return product(A.at(lax.Precision.DEFAULT), X)
+
+
+def _exact_unless(
+    is_allowed: Array, rough: Array, product: Product, A: Products, X: Array
+) -> Array:
+    """The product, or its rough value where that is allowed; with exact derivatives."""
+
+    def rule(inputs: tuple, _: Array, tangents: tuple) -> Array:
+        return jax.jvp(product, inputs, tangents)[1]
+
+    fixed = lax.stop_gradient((A, X))
+    value = cond_if_any(~is_allowed, lambda _: product(*fixed), rough)
+    return attach(rule, (A, X), value)
 
 
 def _sketch_error(Y: Array) -> Array:
