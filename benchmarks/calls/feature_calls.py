@@ -86,7 +86,7 @@ def our_sparse_arrays(
     from jaxqlp._operands.conversion import as_operand
 
     factor, A = _sparse_problem(path, power_iters)
-    given = A if is_traced else as_operand(A)._arranged()
+    given = A if is_traced else as_operand(A)._sorted_on_host()
     options = {} if is_traced else CPU_OPTIONS
     sizes = jax.jit(factor).lower(given).compile(options).memory_analysis()
     copied = sizes.argument_size_in_bytes - sum(x.nbytes for x in jax.tree.leaves(A))

@@ -103,7 +103,7 @@ def as_centered(
 class Centered(Operand):
     """(I − 11ᵀ/m) A diag(factors)."""
 
-    _can_shift = False
+    _can_subtract_means = False
 
     matrix: Operand
     removed: Any = None  # (..., n), what has been subtracted from `matrix` already
@@ -132,10 +132,10 @@ class Centered(Operand):
         rest = {"removed": self.removed, "factors": self.factors}
         return centered, (self.matrix._public_form(),), rest
 
-    def _arranged(self) -> "Centered":
-        return dataclasses.replace(self, matrix=self.matrix._arranged())
+    def _sorted_on_host(self) -> "Centered":
+        return dataclasses.replace(self, matrix=self.matrix._sorted_on_host())
 
-    def _prepared(self) -> "Centered":
+    def _ready_to_multiply(self) -> "Centered":
         if self.is_prepared:
             return self
         matrix, removed, shift = shifted(self.matrix, self.removed)
@@ -143,34 +143,38 @@ class Centered(Operand):
         return Centered(matrix, removed, self.factors, is_prepared=True)
 
     def _times(self, X: Array, precision: lax.Precision) -> Array:
-        return self._centre(self._prepared().matrix._times(self._scale(X), precision))
+        return self._centre(
+            self._ready_to_multiply().matrix._times(self._scale(X), precision)
+        )
 
     def _adjoint_times(self, Y: Array, precision: lax.Precision) -> Array:
-        matrix = self._prepared().matrix
+        matrix = self._ready_to_multiply().matrix
         return self._scale(matrix._adjoint_times(self._centre(Y), precision))
 
     def _times_sparse(self, omega: SparseSketch, precision: lax.Precision) -> Array:
         if self.factors is not None:
             return super()._times_sparse(omega, precision)
-        return self._centre(self._prepared().matrix._times_sparse(omega, precision))
+        return self._centre(
+            self._ready_to_multiply().matrix._times_sparse(omega, precision)
+        )
 
-    def _is_below(self, bound: float) -> Array | None:
+    def _entries_are_below(self, bound: float) -> Array | None:
         if self.factors is not None:  # they are there to bring the columns to scale
             return None
-        return self._prepared().matrix._is_below(bound)
+        return self._ready_to_multiply().matrix._entries_are_below(bound)
 
     def _column_norms(self, roots: Array | None = None) -> Array | None:
         norms = column_moments(self)[1] if roots is None else None
         return None if norms is None else self._scale(norms[:, None])[:, 0]
 
-    def _axes(self) -> Axes:
-        return self.matrix._axes()
+    def _mesh_axes(self) -> Axes:
+        return self.matrix._mesh_axes()
 
     def _centre(self, Y: Array) -> Array:
         # A second pass removes the rounding error of a large mean that was not shifted,
         # which would otherwise pass for a direction of the data.
         rows = Y.T  # as blocks are stored
-        for _ in range(1 if self.matrix._can_shift else 2):
+        for _ in range(1 if self.matrix._can_subtract_means else 2):
             rows -= matmul(rows, jnp.full_like(Y, 1 / len(Y), shape=(len(Y), 1)))
         return rows.T
 
@@ -181,14 +185,14 @@ class Centered(Operand):
 def shifted(
     A: Operand, removed: Any, shares: Array | None = None
 ) -> tuple[Operand, Any, Array]:
-    """A − 1(b + s)ᵀ as in `_rebased` and `_shifted`, then `removed` + b, and s.
+    """A − 1(b + s)ᵀ for an integer base b and rough means s, then `removed` + b, and s.
 
     The last two stay apart, since their sum would round.
     """
-    A, base = A._rebased()
+    A, base = A._minus_integer_base()
     if base is not None:
         removed = base if removed is None else removed + base
-    matrix, shift = A._shifted(shares)
+    matrix, shift = A._minus_rough_means(shares)
     return matrix, jnp.zeros_like(shift) if removed is None else removed, shift
 
 
@@ -200,7 +204,7 @@ def column_moments(
     The lengths are None if the entries cannot be seen. The squares of `roots` weigh
     the rows, and have a mean of one.
     """
-    A, m = A._prepared(), A.shape[0]
+    A, m = A._ready_to_multiply(), A.shape[0]
     ones = jnp.full((m, 1), m**-0.5, A.dtype)
     ones = ones if roots is None else scale_by(ones, abs2(roots)[:, None])
     along_ones = A.matrix._adjoint_times(ones, lax.Precision.HIGHEST)[:, 0].conj()

@@ -31,11 +31,12 @@ class Products:
     def __init__(
         self, operand: Operand, precision: lax.Precision = lax.Precision.HIGHEST
     ) -> None:
-        self.operand = operand = operand._prepared()
+        self.operand = operand = operand._ready_to_multiply()
         self.precision = precision
         self.shape, self.dtype = operand.shape, operand.dtype
         info, self.gain = jnp.finfo(self.dtype), None
-        if (is_tiny := operand._is_below(2.0 ** (info.minexp // 3))) is not None:
+        is_tiny = operand._entries_are_below(2.0 ** (info.minexp // 3))
+        if is_tiny is not None:
             gain = jnp.where(is_tiny, 2.0 ** (info.maxexp // 2), 1)
             self.gain = gain.astype(info.dtype)
 

@@ -48,14 +48,16 @@ class Weighted(Operand):
             Y -= jnp.outer(shares, matmul(jnp.ones_like(shares), Y))
         return scale_rows(self.matrix._adjoint_times(Y, precision), self.factors)
 
-    def _is_below(self, bound: float) -> Array | None:
-        return self.matrix._is_below(bound) if self.factors is None else None
+    def _entries_are_below(self, bound: float) -> Array | None:
+        return self.matrix._entries_are_below(bound) if self.factors is None else None
 
     def _centrings(self, dtype: np.dtype) -> list[Array]:
         """As in `Centered`, a mean that was not shifted is removed twice."""
         if self.shares is None:
             return []
-        return [self.shares.astype(dtype)] * (1 if self.matrix._can_shift else 2)
+        return [self.shares.astype(dtype)] * (
+            1 if self.matrix._can_subtract_means else 2
+        )
 
 
 def check_weights(weights: Any, shape: tuple[int, ...]) -> Any:

@@ -69,7 +69,7 @@ def pivoted_cholesky(
     tolerance = None if rtol is None else check_tolerance("rtol", rtol, K.dtype)
     is_random = check_choice("pivoting", pivoting, ("random", "greedy")) == "random"
     shared, layout = (key if is_random else None, tolerance), ("m.", ".", "", "")
-    return PivotedCholesky(*K._run(_factor, (), shared, layout=layout, k=k))
+    return PivotedCholesky(*K._run_on_each(_factor, (), shared, layout=layout, k=k))
 
 
 def _factor(K: Dense | Kernel, key: Array | None, rtol: Array | None, k: int) -> tuple:

@@ -44,7 +44,7 @@ class Shifted(NamedTuple):
         fits = operand.shape[-1:] == mean.shape and operand.dtype == mean.dtype
         if not (isinstance(operand, Dense) and fits) or isinstance(mean, Tracer):
             C = as_centered("X", operand)
-            return cls(C.matrix._arranged(), C.removed)
+            return cls(C.matrix._sorted_on_host(), C.removed)
         # Not by X's own means, through which one bad row would spoil the others.
         moved = narrowed("X", operand.array, np.asarray(mean), together=None)
         shape = (*moved.shape[:-2], moved.shape[-1])

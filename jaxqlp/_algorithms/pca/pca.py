@@ -133,7 +133,7 @@ def pca(
     until = None if rtol is None else Stopping.checked(C, rtol)
     sampling = Sampling(k + p, power_iters, "gaussian")
     options = {"k": k, "center": center, "scale": scale, "sampling": sampling}
-    result = C._run(_pca, (weights,), (key, until), layout=_LAYOUT, **options)
+    result = C._run_on_each(_pca, (weights,), (key, until), layout=_LAYOUT, **options)
     return PrincipalComponents._named(column_names(X), result)
 
 
@@ -234,7 +234,7 @@ def _standardised(
         is_kept = ~(is_constant & center)
         factors = divide_or_zero(jnp.ones_like(divisors), divisors, is_kept)
     if not center:
-        X = Weighted(C.matrix._prepared(), roots)
+        X = Weighted(C.matrix._ready_to_multiply(), roots)
         origin = Origin(*map(jnp.zeros_like, origin))
         lengths = X.matrix._column_norms(roots)
     if lengths is None and (scale or n <= _MEASURED_FEATURES):

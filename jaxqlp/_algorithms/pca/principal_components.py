@@ -79,7 +79,9 @@ class PrincipalComponents(_Fields):
             return self.transform(X.reshape(1, -1))[0]
         data = Shifted.towards(X, self.mean)
         _check_shape("X", data.matrix.shape, self, axis=-1)
-        return _apply(_transform, data, data.matrix.shape, data.matrix._axes(), self)
+        return _apply(
+            _transform, data, data.matrix.shape, data.matrix._mesh_axes(), self
+        )
 
     def inverse_transform(self, scores: ArrayLike) -> Array:
         """Return the data, (..., samples, features), for scores (..., samples, k).

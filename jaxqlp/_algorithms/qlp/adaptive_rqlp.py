@@ -102,7 +102,7 @@ def adaptive_rqlp(
     """
     key, A = check_key(key), as_operand(A)
     m, n = A.shape[-2:]
-    return A._run(
+    return A._run_on_each(
         _adaptive_rqlp,
         (),
         (key, check_tolerance("rtol", rtol, A.dtype)),

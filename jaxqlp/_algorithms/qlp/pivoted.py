@@ -105,7 +105,7 @@ def _run(
     core: Callable, A: Dense, k: int | None, shared: tuple, layout: tuple
 ) -> Factors:
     k = min(A.shape[-2:]) if k is None else check_rank("k", k, A.shape[-2:])
-    return A._run(core, (), shared, layout=layout, k=k)
+    return A._run_on_each(core, (), shared, layout=layout, k=k)
 
 
 def _cpqr(A: Dense, rtol: Array | None, *, k: int) -> Factors:

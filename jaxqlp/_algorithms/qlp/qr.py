@@ -31,7 +31,7 @@ def qr(A: ArrayLike) -> tuple[Array, Array]:
     """
     dense = as_dense(A, "qr")
     is_wide = dense.shape[-2] < dense.shape[-1]
-    return dense._run(_qr, (), (), layout=("m.", ".n" if is_wide else ".."))
+    return dense._run_on_each(_qr, (), (), layout=("m.", ".n" if is_wide else ".."))
 
 
 def _qr(A: Dense) -> tuple[Array, Array]:

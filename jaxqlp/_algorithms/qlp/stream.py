@@ -144,7 +144,7 @@ def _as_piece(name: str, x: Any, stream: Stream) -> Operand:
 
 
 def _added(stream: Stream, piece: Operand, start: Any) -> Stream:
-    axes = Axes((), Axes.of(stream.Y).m, Axes.of(stream.Z).m, piece._axes().mesh)
+    axes = Axes((), Axes.of(stream.Y).m, Axes.of(stream.Z).m, piece._mesh_axes().mesh)
     omega, psi = on_device(stream[:2])  # a restored stream holds NumPy arrays
     arguments = (stream._replace(omega=omega, psi=psi), piece, start)
     Y, Z = run(_add, arguments, batch_ndim=0, axes=axes, layout=("m.", "n."))
@@ -153,7 +153,7 @@ def _added(stream: Stream, piece: Operand, start: Any) -> Stream:
 
 def _add(stream: Stream, piece: Operand, start: Array | None) -> tuple[Array, Array]:
     omega, psi, Y, Z = stream
-    piece, h = piece._prepared(), piece.shape[0]
+    piece, h = piece._ready_to_multiply(), piece.shape[0]
     if start is not None:
         psi = lax.dynamic_slice_in_dim(psi, start, h)
     dY = piece._times_gaussian(omega, lax.Precision.HIGHEST)

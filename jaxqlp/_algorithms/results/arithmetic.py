@@ -45,7 +45,7 @@ def truncate(A: FactorPair, k: int) -> QLP:
     k, rank = check_rank("k", k, A.shape[-2:]), A.left.shape[-1]
     if k > rank:
         raise ValueError(f"k={k} exceeds the factors' rank; choose k <= {rank}.")
-    return QLP(*A._run(_truncate, (), (), layout=FACTOR_LAYOUT, k=k))
+    return QLP(*A._run_on_each(_truncate, (), (), layout=FACTOR_LAYOUT, k=k))
 
 
 def _sides(pair: Pair) -> tuple[int, int]:

@@ -79,7 +79,9 @@ def decompose(
     key, A = check_key(key), as_operand(A)
     k, p = check_rank("k", k, A.shape[-2:]), check_count("p", p, 0)
     options = {"k": k, "p": p, "power_iters": check_count("power_iters", iters, 0)}
-    return A._run(_decompose, (), (key,), layout=layout, algorithm=algorithm, **options)
+    return A._run_on_each(
+        _decompose, (), (key,), layout=layout, algorithm=algorithm, **options
+    )
 
 
 class Sketches(NamedTuple):

@@ -61,7 +61,7 @@ class Problem(NamedTuple):
             spare = sampling.ell - int(k)
             sampling = sampling._replace(fresh=min(_FRESH_COLUMNS, spare))
         precision = check_precision(precision)
-        return cls(key, A._arranged(), block, sampling, precision)
+        return cls(key, A._sorted_on_host(), block, sampling, precision)
 
     def solve(self, algorithm: Callable[..., Factors], *settings: Hashable) -> QLP:
         """Run `algorithm(A, sketch, *settings)`, compiled, on each matrix."""
@@ -71,7 +71,9 @@ class Problem(NamedTuple):
         """`solve(...)[first:]`, without the work that only the other factors need."""
         plan = _Plan(algorithm, settings, self.sampling, self.precision, first)
         known, layout = (self.start, self.product), FACTOR_LAYOUT[first:]
-        return self.A._run(_solve, (known,), (self.key,), layout=layout, plan=plan)
+        return self.A._run_on_each(
+            _solve, (known,), (self.key,), layout=layout, plan=plan
+        )
 
 
 class _Plan(NamedTuple):

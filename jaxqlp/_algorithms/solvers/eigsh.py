@@ -133,8 +133,8 @@ def eigsh(
             f"eigsh needs a square, Hermitian matrix, but A has shape {A.shape}. Use "
             "svds for any other."
         )
-    k, axes = check_rank("k", k, (m, n)), A._axes()
-    return A._run(
+    k, axes = check_rank("k", k, (m, n)), A._mesh_axes()
+    return A._run_on_each(
         _eigsh,
         (check_start(start, A, k),),
         (key, Stopping.checked(A, rtol, max_iters)),

@@ -26,7 +26,7 @@ def error_bounds(A: Any, values: Array, bases: Sides) -> Array:
             f"This result is of a {bases[0].dtype} matrix of shape {shape}, but A is "
             f"{A.dtype} of shape {A.shape}. Pass the matrix that was solved."
         )
-    return A._run(_bounds, (values, bases), (), layout=".")
+    return A._run_on_each(_bounds, (values, bases), (), layout=".")
 
 
 def _bounds(operand: Operand, values: Array, bases: Sides) -> Array:

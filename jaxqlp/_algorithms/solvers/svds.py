@@ -134,7 +134,7 @@ def svds(
     k = check_rank("k", k, A.shape[-2:])
     start, until = check_start(start, A, k), Stopping.checked(A, rtol, max_iters)
     layout = SingularTriplets._make(("m.", ".", ".n", ".", "", ".."))
-    return A._run(_svds, (start,), (key, until), layout=layout, k=k)
+    return A._run_on_each(_svds, (start,), (key, until), layout=layout, k=k)
 
 
 def _svds(

@@ -81,19 +81,19 @@ class Dense(Operand):
     def _times_sparse(self, omega: SparseSketch, precision: lax.Precision) -> Array:
         return omega.right_multiply(self.entries)
 
-    def _is_below(self, bound: float) -> Array:
+    def _entries_are_below(self, bound: float) -> Array:
         # One row nearly always settles it, and saves a pass over A.
         A = lax.stop_gradient(self.stored)
         maybe = largest(A[len(A) // 2]) < bound
         return cond_if_any(maybe, lambda _: largest(A) < bound, maybe)
 
-    def _rebased(self) -> tuple["Dense", Array | None]:
+    def _minus_integer_base(self) -> tuple["Dense", Array | None]:
         if not has_long_integers(self.array):
             return self, None
         base = self.entries[0]
         return Dense(self.minus(base)), base
 
-    def _shifted(self, shares: Array | None = None) -> tuple["Dense", Array]:
+    def _minus_rough_means(self, shares: Array | None = None) -> tuple["Dense", Array]:
         # Measured from one row, the mean of a constant column is that constant exactly.
         A = lax.stop_gradient(self.entries)
         if shares is None:
@@ -111,7 +111,7 @@ class Dense(Operand):
     def _public_form(self) -> Any:
         return self.array
 
-    def _axes(self) -> Axes:
+    def _mesh_axes(self) -> Axes:
         return Axes.of(self.array)
 
 
@@ -136,5 +136,5 @@ class Adjoint(Operand):
     def _adjoint_times(self, Y: Array, precision: lax.Precision) -> Array:
         return self.matrix._times(Y, precision)
 
-    def _is_below(self, bound: float) -> Array:
-        return self.matrix._is_below(bound)
+    def _entries_are_below(self, bound: float) -> Array:
+        return self.matrix._entries_are_below(bound)

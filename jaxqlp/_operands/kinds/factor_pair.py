@@ -28,7 +28,7 @@ def has_factors(A: Any) -> bool:
 class FactorPair(Operand):
     """`left @ right`, which is not formed."""
 
-    _can_shift = False
+    _can_subtract_means = False
 
     left: Any
     right: Any
@@ -63,7 +63,7 @@ class FactorPair(Operand):
 
     def formed(self) -> Array:
         """The product, for a caller that needs its entries."""
-        return self._run(_product, (), (), layout="mn")
+        return self._run_on_each(_product, (), (), layout="mn")
 
     def in_dtype(self, dtype: np.dtype) -> tuple[Array, Array]:
         """Both factors."""
@@ -79,7 +79,7 @@ class FactorPair(Operand):
         inner = contract("mr,mj->rj", left.conj(), Y, precision)
         return contract("rn,rj->nj", right.conj(), inner, precision)
 
-    def _axes(self) -> Axes:
+    def _mesh_axes(self) -> Axes:
         return Axes.of(self.left)._replace(n=Axes.of(self.right).n)
 
 

@@ -15,7 +15,8 @@ from jaxqlp._operands.kinds.sketches import SparseSketch
 class Operand(abc.ABC):
     """A matrix, or a batch of them, as a pytree. Methods see a single matrix."""
 
-    _can_shift: ClassVar[bool] = True  # whether `_shifted` sees the entries
+    # Whether `_minus_rough_means` sees the entries.
+    _can_subtract_means: ClassVar[bool] = True
 
     @property
     def _is_scatter_free(self) -> bool:
@@ -49,31 +50,33 @@ class Operand(abc.ABC):
     def _times_sparse(self, omega: SparseSketch, precision: lax.Precision) -> Array:
         return self._times(omega.dense(), precision)
 
-    def _is_below(self, bound: float) -> Array | None:
+    def _entries_are_below(self, bound: float) -> Array | None:
         """Whether every entry is smaller than `bound`; None if that is unknown."""
         return None
 
-    def _arranged(self) -> "Operand":
+    def _sorted_on_host(self) -> "Operand":
         """The same matrix, in a faster form if the host can make one for this call."""
         return self
 
-    def _prepared(self) -> "Operand":
+    def _ready_to_multiply(self) -> "Operand":
         """The same matrix, with the work done that all of its products share."""
         return self
 
-    def _rebased(self) -> tuple["Operand", Array | None]:
+    def _minus_integer_base(self) -> tuple["Operand", Array | None]:
         """A − 1bᵀ and b, if A holds integers that its dtype would round; else A, None.
 
         b is so near A's rows that the differences keep the digits of the spread.
         """
         return self, None
 
-    def _shifted(self, shares: Array | None = None) -> tuple["Operand", Array]:
+    def _minus_rough_means(
+        self, shares: Array | None = None
+    ) -> tuple["Operand", Array]:
         """A − 1sᵀ, prepared, and a constant s that leaves no mean above its spread.
 
         s is zero if the entries cannot be seen. `shares` weigh the rows in a mean.
         """
-        return self._prepared(), jnp.zeros(self.shape[1], self.dtype)
+        return self._ready_to_multiply(), jnp.zeros(self.shape[1], self.dtype)
 
     def _column_norms(self, roots: Array | None = None) -> Array | None:
         """The length of each column, with the rows times `roots`; None if unknown."""
@@ -83,11 +86,13 @@ class Operand(abc.ABC):
         """What a user would pass to get this operand."""
         return self
 
-    def _axes(self) -> Axes:
+    def _mesh_axes(self) -> Axes:
         return Axes()
 
-    def _run(self, core: Callable, own: tuple, shared: tuple, **options: Any) -> Any:
+    def _run_on_each(
+        self, core: Callable, own: tuple, shared: tuple, **options: Any
+    ) -> Any:
         """`core(A, *own, *shared)` on each matrix, as `dispatch.run` calls it."""
-        options.setdefault("axes", self._axes())
-        batched, ndim = (self._arranged(), *own), len(self.shape) - 2
+        options.setdefault("axes", self._mesh_axes())
+        batched, ndim = (self._sorted_on_host(), *own), len(self.shape) - 2
         return run(core, batched, shared, batch_ndim=ndim, **options)

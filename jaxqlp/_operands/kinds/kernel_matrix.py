@@ -71,7 +71,7 @@ class Kernel(Operand):
         ((3, 3), [3.0, 5.0, 6.0])
     """
 
-    _can_shift = False
+    _can_subtract_means = False
     _keeps_types = True  # its program is typed for them
     __array_ufunc__ = None  # so that NumPy does not take it for a scalar
 
@@ -126,7 +126,7 @@ class Kernel(Operand):
                 f"x has shape {x.shape}, but a Kernel of shape {self.shape} needs "
                 f"({n},) or ({n}, j)."
             )
-        return self._run(_product, (), (x,), layout="m."[: x.ndim])
+        return self._run_on_each(_product, (), (x,), layout="m."[: x.ndim])
 
     def tree_flatten(self) -> tuple[tuple, _Description]:
         """Split it into arrays and the rest, for JAX."""
@@ -152,7 +152,7 @@ class Kernel(Operand):
     def _shapes(self) -> tuple:
         return tuple(x.shape for x in jax.tree.leaves((self._sides, self._constants)))
 
-    def _axes(self) -> Axes:
+    def _mesh_axes(self) -> Axes:
         m, n = map(_split, self._sides)
         return Axes(m=m, n=None if n == m else n)
 
@@ -209,7 +209,7 @@ class Kernel(Operand):
         return _by_blocks(jax.vmap(column), Y, self._against(X))
 
     def _formed(self) -> Array:
-        return self._run(_whole, (), (), layout="mn")
+        return self._run_on_each(_whole, (), (), layout="mn")
 
     def _times(self, X: Array, precision: lax.Precision) -> Array:
         room = self._against(self._sides[1])

@@ -54,7 +54,7 @@ class Operator(Operand):
         [32.0, 11.0, 6.0]
     """
 
-    _can_shift = False
+    _can_subtract_means = False
 
     def __init__(
         self,
@@ -114,7 +114,7 @@ class Operator(Operand):
         """For each function that was given, whether it is the adjoint."""
         return [False] if self._functions()[1] is None else [False, True]
 
-    def _prepared(self) -> "Operator":
+    def _ready_to_multiply(self) -> "Operator":
         """Itself, or if its closure has changed since it was made, what it was then."""
         closures = self._static.closures
         if not all(isinstance(x, Closure) for x in closures):
@@ -156,7 +156,7 @@ class Operator(Operand):
         except Exception:  # a factorisation will raise it, and name the cause
             return object()
 
-    def _axes(self) -> Axes:
+    def _mesh_axes(self) -> Axes:
         return self._static.axes
 
     def _axes_of(self, closure: Hashable) -> Axes:
@@ -177,7 +177,7 @@ class Operator(Operand):
 
     def _in_closures_mesh(self, method: Callable, X: Array) -> Array:
         """Run the user's code in the explicit mode that its arrays are typed for."""
-        mesh = self._axes().mesh
+        mesh = self._mesh_axes().mesh
         if mesh is None or jax.typeof(X).sharding.mesh.explicit_axes:
             return method(self, X)
         whole = jax.tree.map(lambda _: PartitionSpec(), (self, X))

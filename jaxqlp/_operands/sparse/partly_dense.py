@@ -46,16 +46,16 @@ class PartlyDense(Operand):
         held = self.dense._adjoint_times(Y, precision)
         return self.rest._adjoint_times(Y, precision).at[self.full].add(held)
 
-    def _is_below(self, bound: float) -> Array | None:
-        rest = self.rest._is_below(bound)
-        return None if rest is None else rest & self.dense._is_below(bound)
+    def _entries_are_below(self, bound: float) -> Array | None:
+        rest = self.rest._entries_are_below(bound)
+        return None if rest is None else rest & self.dense._entries_are_below(bound)
 
-    def _rebased(self) -> tuple[Operand, Array | None]:
-        dense, base = self.dense._rebased()
+    def _minus_integer_base(self) -> tuple[Operand, Array | None]:
+        dense, base = self.dense._minus_integer_base()
         return (self, None) if base is None else self._moved(dense, base)
 
-    def _shifted(self, shares: Array | None = None) -> tuple[Operand, Array]:
-        return self._moved(*self.dense._shifted(shares))
+    def _minus_rough_means(self, shares: Array | None = None) -> tuple[Operand, Array]:
+        return self._moved(*self.dense._minus_rough_means(shares))
 
     def _moved(self, dense: Dense, shift: Array) -> tuple[Operand, Array]:
         shifts = jnp.zeros_like(shift, shape=self.shape[1]).at[self.full].set(shift)

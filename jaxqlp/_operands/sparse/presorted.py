@@ -87,7 +87,7 @@ class Presorted(Operand):
     def _adjoint_times(self, Y: Array, precision: lax.Precision) -> Array:
         return _multiply(self.columns, Y)
 
-    def _is_below(self, bound: float) -> Array:
+    def _entries_are_below(self, bound: float) -> Array:
         return largest(self.rows[0].values) < bound
 
     def _column_norms(self, roots: Array | None = None) -> Array:

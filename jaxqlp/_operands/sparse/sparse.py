@@ -99,12 +99,12 @@ class Sparse(Operand):
         return working_dtype(self.values.dtype)
 
     def _times(self, X: Array, precision: lax.Precision) -> Array:
-        return self._prepared()._times(X, precision)
+        return self._ready_to_multiply()._times(X, precision)
 
     def _adjoint_times(self, Y: Array, precision: lax.Precision) -> Array:
-        return self._prepared()._adjoint_times(Y, precision)
+        return self._ready_to_multiply()._adjoint_times(Y, precision)
 
-    def _arranged(self) -> Operand:
+    def _sorted_on_host(self) -> Operand:
         count = self.values.shape[-1]
         if len(self.shape) > 2 or not _PRESORT_FROM <= count < 2**30 - max(self.sides):
             return self
@@ -123,7 +123,7 @@ class Sparse(Operand):
 
         values, places = np.asarray(self.values), np.asarray(self.indices)
         if has_long_integers(values) and np.any(values.astype(self.dtype) != values):
-            return None  # only `_rebased` keeps their last digits
+            return None  # only `_minus_integer_base` keeps their last digits
         if values.dtype != bool:  # true stays true, however many times it is stored
             values = values.astype(self.dtype, copy=False)
         (m, n), has_negative = self.sides, places.min() < 0
@@ -146,16 +146,16 @@ class Sparse(Operand):
             return None
         return matrix if matrix.nnz else None  # SciPy does not check an empty one
 
-    def _prepared(self) -> "_Routed":
+    def _ready_to_multiply(self) -> "_Routed":
         return _Routed.of(self._entries(self.dtype), self.sides)
 
-    def _rebased(self) -> tuple[Operand, Array | None]:
+    def _minus_integer_base(self) -> tuple[Operand, Array | None]:
         if not has_long_integers(self.values):
             return self, None
-        return self._partly_dense(self.values.dtype)._rebased()
+        return self._partly_dense(self.values.dtype)._minus_integer_base()
 
-    def _shifted(self, shares: Array | None = None) -> tuple[Operand, Array]:
-        return self._partly_dense(self.dtype)._shifted(shares)
+    def _minus_rough_means(self, shares: Array | None = None) -> tuple[Operand, Array]:
+        return self._partly_dense(self.dtype)._minus_rough_means(shares)
 
     def _partly_dense(self, dtype: np.dtype) -> Operand:
         """Prepared, with the columns that could be nearly full held in this dtype."""
@@ -164,7 +164,7 @@ class Sparse(Operand):
         values, rows, columns = entries
         width = min(int(len(values) / (NEARLY_FULL * m)), n)
         if not width:
-            return self._prepared()
+            return self._ready_to_multiply()
         counts = jnp.zeros_like(columns, shape=n).at[columns].add(1)
         full = lax.top_k(counts, width)[1]
         place = (
@@ -235,7 +235,7 @@ class _Routed(Operand):
         values = self.values.conj()
         return _accumulate(values, self.columns, self.rows, Y, self.sides[1])
 
-    def _is_below(self, bound: float) -> Array | None:
+    def _entries_are_below(self, bound: float) -> Array | None:
         return largest(self.values) < bound if self.values.size else None
 
     def _column_norms(self, roots: Array | None = None) -> Array:

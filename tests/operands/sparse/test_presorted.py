@@ -20,7 +20,7 @@ multiply = optimised_jit(lambda A, X, Y: (A._times(X, None), A._adjoint_times(Y,
 
 
 def check_products(given, A):
-    arranged = as_operand(given)._arranged()
+    arranged = as_operand(given)._sorted_on_host()
     assert isinstance(arranged, Presorted)
     X, Y = (1 + normal((side, 3), arranged.dtype) / 99 for side in A.shape[::-1])
     exact = widen(A) @ X, widen(A).conj().T @ Y
@@ -76,7 +76,7 @@ def test_indices_out_of_range_are_left_to_the_general_product():
         arrays = {"indices": rows.indices.copy(), "indptr": rows.indptr.copy()}
         arrays[name][place] = value
         operand = as_operand(BCSR((rows.data, *arrays.values()), shape=SHAPE))
-        assert operand._arranged() is operand
+        assert operand._sorted_on_host() is operand
 
 
 def test_another_pattern_with_as_much_storage_shares_the_program():
@@ -104,7 +104,7 @@ def test_pca_with_timestamps_and_constant_columns():
     X[:, -3], X[5, -3] = 1e6, 0
     X = X.astype(np.float32)
     table = scipy.sparse.csr_array(X)
-    assert isinstance(as_operand(table)._arranged(), PartlyDense)
+    assert isinstance(as_operand(table)._sorted_on_host(), PartlyDense)
     result = jaxqlp.pca(KEY, table, test_pca.K, scale=True)
     test_pca.assert_like_scikit_learn(result, X, scale=True)
     test_pca.assert_transform_gives_the_scores(result, table)
@@ -118,5 +118,5 @@ def test_pca_with_timestamps_and_constant_columns():
 def test_scratch_memory_is_little_more_than_one_block(power_iters):
     A = scipy.sparse.random_array((400_000, 9000), density=2e-5, dtype="f4", rng=0)
     factor = jax.jit(lambda A: jaxqlp.rqlp(KEY, A, 19, power_iters=power_iters))
-    program = factor.lower(as_operand(A)._arranged()).compile()
+    program = factor.lower(as_operand(A)._sorted_on_host()).compile()
     assert program.memory_analysis().temp_size_in_bytes < 1.4 * 400_000 * 24 * 4

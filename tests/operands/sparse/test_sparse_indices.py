@@ -96,14 +96,14 @@ def test_any_index_on_the_device_and_on_the_host(make, kind):
     A = make(MANY, kind)
     dense, operand = summed(A), as_operand(A)
     assert_stands_for(operand, dense)
-    assert_stands_for(operand._arranged(), dense)
-    assert make is csr or isinstance(operand._arranged(), Presorted)
+    assert_stands_for(operand._sorted_on_host(), dense)
+    assert make is csr or isinstance(operand._sorted_on_host(), Presorted)
 
 
 def test_negative_columns_of_compressed_rows_are_sorted_on_the_host():
     A = csr(MANY, "int32")
     A = BCSR((A.data, A.indices % N - N, A.indptr), shape=SHAPE)
-    arranged = as_operand(A)._arranged()
+    arranged = as_operand(A)._sorted_on_host()
     assert isinstance(arranged, Presorted)
     assert_stands_for(arranged, summed(A))
 
