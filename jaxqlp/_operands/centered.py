@@ -189,10 +189,9 @@ def shifted(
 
     The last two stay apart, since their sum would round.
     """
-    A, base = A._minus_integer_base()
+    matrix, base, shift = A._minus_rough_means(shares)
     if base is not None:
         removed = base if removed is None else removed + base
-    matrix, shift = A._minus_rough_means(shares)
     return matrix, jnp.zeros_like(shift) if removed is None else removed, shift
 
 

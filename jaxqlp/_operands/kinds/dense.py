@@ -16,7 +16,7 @@ from jaxqlp._base.transforms.numerics import adjoint, scale_rows, take
 from jaxqlp._base.xla.backend import largest
 from jaxqlp._base.xla.scaling import column_norms
 from jaxqlp._base.xla.widening import is_narrow
-from jaxqlp._operands.kinds.interface import Operand
+from jaxqlp._operands.kinds.interface import Operand, RoughlyCentered
 from jaxqlp._operands.kinds.sketches import SparseSketch
 from jaxqlp._operands.reading.host_arrays import (
     has_long_integers,
@@ -87,15 +87,11 @@ class Dense(Operand):
         maybe = largest(A[len(A) // 2]) < bound
         return cond_if_any(maybe, lambda _: largest(A) < bound, maybe)
 
-    def _minus_integer_base(self) -> tuple["Dense", Array | None]:
-        if not has_long_integers(self.array):
-            return self, None
-        base = self.entries[0]
-        return Dense(self.minus(base)), base
-
-    def _minus_rough_means(self, shares: Array | None = None) -> tuple["Dense", Array]:
+    def _minus_rough_means(self, shares: Array | None = None) -> RoughlyCentered:
+        base = self.entries[0] if has_long_integers(self.array) else None
+        entries = self.entries if base is None else self.minus(base)
         # Measured from one row, the mean of a constant column is that constant exactly.
-        A = lax.stop_gradient(self.entries)
+        A = lax.stop_gradient(entries)
         if shares is None:
             equal = jnp.full_like(A, 1 / len(A), shape=(1, len(A)))
             shift = A[:1] + matmul(equal, A - A[:1])
@@ -103,7 +99,7 @@ class Dense(Operand):
             shares = lax.stop_gradient(shares)
             row = take(A, lax.argmax(shares, 0, np.int32))[None]
             shift = row + matmul(shares[None].astype(A.dtype), A - row)
-        return Dense(self.entries - shift), shift[0]
+        return RoughlyCentered(Dense(entries - shift), base, shift[0])
 
     def _column_norms(self, roots: Array | None = None) -> Array:
         return column_norms(scale_rows(self.entries, roots))

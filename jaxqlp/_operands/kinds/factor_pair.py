@@ -80,7 +80,7 @@ class FactorPair(Operand):
         return contract("rn,rj->nj", right.conj(), inner, precision)
 
     def _mesh_axes(self) -> Axes:
-        return Axes.of(self.left)._replace(n=Axes.of(self.right).n)
+        return Axes.of_product(self.left, self.right)
 
 
 def _product(A: FactorPair) -> Array:

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -62,21 +62,13 @@ class Operand(abc.ABC):
         """The same matrix, with the work done that all of its products share."""
         return self
 
-    def _minus_integer_base(self) -> tuple["Operand", Array | None]:
-        """A − 1bᵀ and b, if A holds integers that its dtype would round; else A, None.
+    def _minus_rough_means(self, shares: Array | None = None) -> "RoughlyCentered":
+        """Ready to multiply, and with no column's mean above its spread.
 
-        b is so near A's rows that the differences keep the digits of the spread.
+        Nothing is subtracted if the entries cannot be seen. `shares` weigh the rows.
         """
-        return self, None
-
-    def _minus_rough_means(
-        self, shares: Array | None = None
-    ) -> tuple["Operand", Array]:
-        """A − 1sᵀ, prepared, and a constant s that leaves no mean above its spread.
-
-        s is zero if the entries cannot be seen. `shares` weigh the rows in a mean.
-        """
-        return self._ready_to_multiply(), jnp.zeros(self.shape[1], self.dtype)
+        zeros = jnp.zeros(self.shape[1], self.dtype)
+        return RoughlyCentered(self._ready_to_multiply(), None, zeros)
 
     def _column_norms(self, roots: Array | None = None) -> Array | None:
         """The length of each column, with the rows times `roots`; None if unknown."""
@@ -96,3 +88,11 @@ class Operand(abc.ABC):
         options.setdefault("axes", self._mesh_axes())
         batched, ndim = (self._sorted_on_host(), *own), len(self.shape) - 2
         return run(core, batched, shared, batch_ndim=ndim, **options)
+
+
+class RoughlyCentered(NamedTuple):
+    """A as `matrix` plus, in every row, two constants whose sum would round."""
+
+    matrix: Operand
+    base: Array | None  # near A's rows, if it holds integers that its dtype would round
+    shift: Array

@@ -4,7 +4,7 @@ A mean can be far above its spread only in a column that is nearly full.
 """
 
 import dataclasses
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqlp._operands.kinds.dense import Dense
-from jaxqlp._operands.kinds.interface import Operand
+from jaxqlp._operands.kinds.interface import Operand, RoughlyCentered
 
 NEARLY_FULL = 7 / 8
 
@@ -50,16 +50,13 @@ class PartlyDense(Operand):
         rest = self.rest._entries_are_below(bound)
         return None if rest is None else rest & self.dense._entries_are_below(bound)
 
-    def _minus_integer_base(self) -> tuple[Operand, Array | None]:
-        dense, base = self.dense._minus_integer_base()
-        return (self, None) if base is None else self._moved(dense, base)
+    def _minus_rough_means(self, shares: Array | None = None) -> RoughlyCentered:
+        def spread(row: Array) -> Array:
+            return jnp.zeros_like(row, shape=self.shape[1]).at[self.full].set(row)
 
-    def _minus_rough_means(self, shares: Array | None = None) -> tuple[Operand, Array]:
-        return self._moved(*self.dense._minus_rough_means(shares))
-
-    def _moved(self, dense: Dense, shift: Array) -> tuple[Operand, Array]:
-        shifts = jnp.zeros_like(shift, shape=self.shape[1]).at[self.full].set(shift)
-        return dataclasses.replace(self, dense=dense), shifts
+        dense, *rows = self.dense._minus_rough_means(shares)
+        matrix = PartlyDense(self.rest, cast(Dense, dense), self.full)
+        return RoughlyCentered(matrix, *jax.tree.map(spread, rows))
 
     def _column_norms(self, roots: Array | None = None) -> Array | None:
         rest, held = self.rest._column_norms(roots), self.dense._column_norms(roots)

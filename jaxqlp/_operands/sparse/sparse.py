@@ -15,7 +15,7 @@ from jaxqlp._base.xla.backend import largest
 from jaxqlp._base.xla.scaling import inverse_power
 from jaxqlp._base.xla.slabs import fold_slabs
 from jaxqlp._operands.kinds.dense import Dense
-from jaxqlp._operands.kinds.interface import Operand
+from jaxqlp._operands.kinds.interface import Operand, RoughlyCentered
 from jaxqlp._operands.reading.host_arrays import (
     canonical_rows,
     has_long_integers,
@@ -123,7 +123,7 @@ class Sparse(Operand):
 
         values, places = np.asarray(self.values), np.asarray(self.indices)
         if has_long_integers(values) and np.any(values.astype(self.dtype) != values):
-            return None  # only `_minus_integer_base` keeps their last digits
+            return None  # only `_minus_rough_means` keeps their last digits
         if values.dtype != bool:  # true stays true, however many times it is stored
             values = values.astype(self.dtype, copy=False)
         (m, n), has_negative = self.sides, places.min() < 0
@@ -149,13 +149,9 @@ class Sparse(Operand):
     def _ready_to_multiply(self) -> "_Routed":
         return _Routed.of(self._entries(self.dtype), self.sides)
 
-    def _minus_integer_base(self) -> tuple[Operand, Array | None]:
-        if not has_long_integers(self.values):
-            return self, None
-        return self._partly_dense(self.values.dtype)._minus_integer_base()
-
-    def _minus_rough_means(self, shares: Array | None = None) -> tuple[Operand, Array]:
-        return self._partly_dense(self.dtype)._minus_rough_means(shares)
+    def _minus_rough_means(self, shares: Array | None = None) -> RoughlyCentered:
+        dtype = self.values.dtype if has_long_integers(self.values) else self.dtype
+        return self._partly_dense(dtype)._minus_rough_means(shares)
 
     def _partly_dense(self, dtype: np.dtype) -> Operand:
         """Prepared, with the columns that could be nearly full held in this dtype."""
