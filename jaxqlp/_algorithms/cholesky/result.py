@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -51,7 +51,7 @@ class PivotedCholesky(NamedTuple):
             >>> f.reconstruct().tolist()
             [[1.0, 1.0], [1.0, 1.0]]
         """
-        return _call(gram, self, layout="m.")
+        return run(gram, (self.factor,), layout="m.")
 
     def __matmul__(self, x: ArrayLike) -> Array:
         """Return F Fᴴ x, with the shapes of `jnp.matmul`, never forming F Fᴴ."""
@@ -93,7 +93,7 @@ class PivotedCholesky(NamedTuple):
         layout = RidgeSystem._make(
             ["m.", "m" if D.shape[-1] > 1 else ".", "m.", "..", ".."]
         )
-        return Partial(_solve, _call(RidgeSystem.of, self, D, layout=layout))
+        return Partial(_solve, run(RidgeSystem.of, (self.factor, D), layout=layout))
 
     def logdet(self, ridge: ArrayLike) -> Array:
         """Return log det(F Fᴴ + ridge·I), (...) and real, for a ridge as in `solve`.
@@ -103,21 +103,16 @@ class PivotedCholesky(NamedTuple):
             >>> float(jnp.exp(f.logdet(1.0)).round())
             4.0
         """
-        return _call(_logdet, self, _diagonal_of(ridge, self.factor), layout="")
+        return run(_logdet, (self.factor, _diagonal_of(ridge, self.factor)), layout="")
 
     def _factor_pair(self) -> tuple[Array, Array]:
-        return self.factor, _call(adjoint, self, layout="..")
+        return self.factor, run(adjoint, (self.factor,), layout="..")
 
     def _as_qlp(self) -> QLP:
         """For its products, which need no orthonormal columns."""
         *batch, _, k = self.factor.shape
         identity = jnp.eye(k, dtype=common_dtype(self.factor.dtype))
         return QLP(self.factor, jnp.broadcast_to(identity, (*batch, k, k)), self.factor)
-
-
-def _call(core: Callable, f: PivotedCholesky, *own: Array, layout: Any) -> Any:
-    ndim, axes = f.factor.ndim - 2, Axes.of(f.factor)
-    return run(core, (f.factor, *own), batch_ndim=ndim, axes=axes, layout=layout)
 
 
 def _diagonal_of(ridge: ArrayLike, F: Array) -> Array:

@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxqlp._algorithms.pca.origin import Origin, Shifted
-from jaxqlp._base.calls.dispatch import Axes, run
+from jaxqlp._base.calls.dispatch import PAIR_LAYOUT, Axes, run
 from jaxqlp._base.matmul.contraction import matmul
 from jaxqlp._base.transforms.numerics import adjoint, scale_by
 from jaxqlp._operands.conversion import read_matrix
@@ -99,7 +99,7 @@ class PrincipalComponents(_Fields):
             return self.inverse_transform(Z[None])[0]
         check_matrix_shape("scores", Z.shape)
         _check_shape("scores", Z.shape, self, axis=-2)
-        axes = Axes.of(Z)._replace(n=Axes.of(self.components).n)
+        axes = Axes.of_product(Z, self.components)
         return _apply(_inverse_transform, Z, Z.shape, axes, self, layout="mn")
 
     def tree_flatten_with_keys(self) -> tuple[list, Any]:
@@ -134,9 +134,9 @@ class PrincipalComponents(_Fields):
 
     def _factor_pair(self) -> tuple[Array, Array]:
         """Those of `inverse_transform(scores)`, whose mean takes one more column."""
-        axes = Axes.of(self.scores)._replace(n=Axes.of(self.components).n)
-        shape, layout = self.scores.shape, ("m.", ".n")
-        return _apply(_with_mean, self.scores, shape, axes, self, layout)
+        axes = Axes.of_product(self.scores, self.components)
+        shape = self.scores.shape
+        return _apply(_with_mean, self.scores, shape, axes, self, PAIR_LAYOUT)
 
 
 class _Model(NamedTuple):

@@ -48,13 +48,10 @@ class CPQR(NamedTuple):
             >>> int(jaxqlp.cpqr(jnp.ones((50, 3))).rank)
             1
         """
-        axes, ndim = Axes.of(self.R), self.R.ndim - 2
-        return run(count_live, (self.R,), batch_ndim=ndim, axes=axes, layout="")
+        return run(count_live, (self.R,), layout="")
 
     def _factor_pair(self) -> tuple[Array, Array]:
-        axes, ndim = Axes.of(self.Q), self.perm.ndim - 1
-        R = run(_unpivoted, self[1:], batch_ndim=ndim, axes=axes, layout="..")
-        return self.Q, R
+        return self.Q, run(_unpivoted, self[1:], axes=Axes.of(self.Q), layout="..")
 
 
 def _unpivoted(R: Array, perm: Array) -> Array:

@@ -10,7 +10,7 @@ from jax import Array
 from jaxqlp._algorithms.results.result import FACTOR_LAYOUT, QLP
 from jaxqlp._algorithms.results.truncation import truncated_product
 from jaxqlp._base.calls.checks import check_rank
-from jaxqlp._base.calls.dispatch import Axes, run
+from jaxqlp._base.calls.dispatch import PAIR_LAYOUT, Axes, run
 from jaxqlp._base.matmul.contraction import matmul
 from jaxqlp._base.transforms.numerics import adjoint
 from jaxqlp._kernels.qr import Factors
@@ -18,7 +18,6 @@ from jaxqlp._operands.kinds.factor_pair import FactorPair
 from jaxqlp._operands.reading.host_arrays import broadcast_batch, common_dtype
 
 Pair = tuple[Array, Array]
-PAIR_LAYOUT = ("m.", ".n")
 
 
 def add(a: Pair, b: Pair, sign: int) -> Pair:
@@ -61,11 +60,10 @@ def _combined(core: Any, a: Pair, b: Pair, **options: Any) -> Pair:
             f"Batches of shapes {batches[0]} and {batches[2]} do not broadcast."
         ) from None
     arrays = tuple(broadcast_batch(X, batch) for X in (*a, *b))
-    mine, theirs = Axes.of(arrays[0]), Axes.of(arrays[2])
-    m, n = mine.m, Axes.of(arrays[3]).n
-    axes = Axes(mine.batch if any(mine.batch) else theirs.batch, m, n)
-    place: Any = {"batch_ndim": len(batch), "axes": axes, "layout": PAIR_LAYOUT}
-    return run(core, arrays, **place, **options)
+    axes = Axes.of_product(arrays[0], arrays[3])
+    if not any(axes.batch):
+        axes = axes._replace(batch=Axes.of(arrays[2]).batch)
+    return run(core, arrays, axes=axes, layout=PAIR_LAYOUT, **options)
 
 
 def matrix_dtype(factors: Iterable[Any]) -> np.dtype:

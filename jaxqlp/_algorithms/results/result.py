@@ -14,7 +14,7 @@ from jaxqlp._base.calls.checks import (
     check_start_row,
     check_tolerance,
 )
-from jaxqlp._base.calls.dispatch import Axes, run
+from jaxqlp._base.calls.dispatch import PAIR_LAYOUT, Axes, run
 from jaxqlp._base.calls.host_memory import on_device
 from jaxqlp._operands.reading.host_arrays import (
     as_matrix,
@@ -156,7 +156,7 @@ class QLP(NamedTuple):
             [6.0, 6.0]
         """
         split = check_choice("split", split, ("balanced", "left", "right"))
-        return _call(result_methods.factors, self, layout=("m.", ".n"), split=split)
+        return _call(result_methods.factors, self, layout=PAIR_LAYOUT, split=split)
 
     def solve(
         self, b: ArrayLike, *, rtol: ArrayLike | None = None, ridge: ArrayLike = 0.0
@@ -186,7 +186,7 @@ class QLP(NamedTuple):
         return result_methods.multiply(inverse, b)
 
 
-FACTOR_LAYOUT = ("m.", "..", "n.")
+FACTOR_LAYOUT = ("m.", "..", "n.")  # of Q, L and P; `dispatch.py` explains the letters
 
 
 def check_factors(name: str, f: Any, shape: tuple[int, ...]) -> None:
@@ -214,6 +214,7 @@ def _dtype(f: QLP) -> np.dtype:
 def _call(
     core: Any, f: QLP, shared: tuple = (), own: tuple = (), **keywords: Any
 ) -> Any:
+    """`run`, with the factors in one dtype, and P's rows as the matrix's columns."""
     if len({X.dtype for X in f}) > 1:
         f = QLP(*(X.astype(_dtype(f)) for X in f))
     axes = Axes.of(f.Q)._replace(n=Axes.of(f.P).m)

@@ -45,8 +45,8 @@ def estimate_error(key: Array, A: Any, f: QLP, *, probes: int = 16) -> Array:
     key, A = check_key(key), as_operand(A)
     check_factors("f", f, A.shape)
     probes = check_count("probes", probes, 1)
-    place: Any = {"batch_ndim": len(A.shape) - 2, "axes": A._mesh_axes(), "layout": ""}
-    return run(_estimate_error, (A, f), (key,), probes=probes, **place)
+    axes = A._mesh_axes()
+    return run(_estimate_error, (A, f), (key,), axes=axes, layout="", probes=probes)
 
 
 def probe_vectors(key: Array, A: Products, count: int) -> Array:

@@ -13,7 +13,7 @@ from jaxqlp._algorithms.solvers.spectrum import product, scaled, split_diagonal
 from jaxqlp._algorithms.solvers.stopping import Stopping
 from jaxqlp._algorithms.solvers.subspace import leading_subspace
 from jaxqlp._base.calls.checks import check_choice, check_key, check_rank, key_first
-from jaxqlp._base.calls.dispatch import Axes, run
+from jaxqlp._base.calls.dispatch import run
 from jaxqlp._base.calls.host_memory import on_device
 from jaxqlp._base.matmul.contraction import matmul
 from jaxqlp._base.transforms.numerics import adjoint
@@ -59,14 +59,10 @@ class Eigenpairs(NamedTuple):
             >>> bool(jnp.allclose(f.reconstruct(), A))
             True
         """
-        parts, axes = (self.vectors, self.values, self.coupling), Axes.of(self.vectors)
-        ndim = self.values.ndim - 1
-        return run(_product, parts, batch_ndim=ndim, axes=axes, layout="m.")
+        return run(_product, (self.vectors, self.values, self.coupling), layout="m.")
 
     def _factor_pair(self) -> tuple[Array, Array]:
-        parts, axes = (self.vectors, self.values, self.coupling), Axes.of(self.vectors)
-        ndim = self.values.ndim - 1
-        left = run(scaled, parts, batch_ndim=ndim, axes=axes, layout="m.")
+        left = run(scaled, (self.vectors, self.values, self.coupling), layout="m.")
         return left, adjoint(on_device(self.vectors))
 
     def error_bounds(self, A: Any) -> Array:

@@ -65,14 +65,11 @@ class SingularTriplets(NamedTuple):
             >>> bool(jnp.allclose(f.reconstruct(), A))
             True
         """
-        parts, ndim = (self.U, self.S, self.coupling, self.Vh), self.S.ndim - 1
-        axes = Axes.of(self.U)._replace(n=Axes.of(self.Vh).n)
-        return run(product, parts, batch_ndim=ndim, axes=axes, layout="mn")
+        parts = self.U, self.S, self.coupling, self.Vh
+        return run(product, parts, axes=Axes.of_product(self.U, self.Vh), layout="mn")
 
     def _factor_pair(self) -> tuple[Array, Array]:
-        parts, ndim = (self.U, self.S, self.coupling), self.S.ndim - 1
-        left = run(scaled, parts, batch_ndim=ndim, axes=Axes.of(self.U), layout="m.")
-        return left, self.Vh
+        return run(scaled, (self.U, self.S, self.coupling), layout="m."), self.Vh
 
     def error_bounds(self, A: Any) -> Array:
         """How far each value can be from a singular value of A, in A's own units.

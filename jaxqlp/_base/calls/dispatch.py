@@ -1,4 +1,14 @@
-"""Compiling, batching and sharding, written once for every entry point."""
+"""Compiling, batching and sharding, written once for every entry point and method.
+
+A *layout* says how a result is split over a mesh. It mirrors the result, with a string
+for each array, and in it a letter for each axis after the batch:
+
+    "m"  split as the matrix's rows are
+    "n"  split as its columns are
+    "."  whole on every device
+
+So an SVD's U, S and Vᴴ have the layout ("m.", ".", ".n"), and a scalar has "".
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -20,6 +30,9 @@ from jaxqlp._base.transforms.meshes import (
     with_automatic_axes,
 )
 
+Layout = Any  # a tree of strings, as above
+PAIR_LAYOUT = ("m.", ".n")  # of `left @ right`
+
 
 class Axes(NamedTuple):
     """The explicit mesh axes, if any, that a matrix's dimensions are split over."""
@@ -35,8 +48,13 @@ class Axes(NamedTuple):
         *batch, m, n = spec_of(X)
         return cls(tuple(batch), m, n)
 
-    def specs(self, layout: Any) -> Any:
-        """The partition spec for each string of a layout, as `run` describes it."""
+    @classmethod
+    def of_product(cls, left: Any, right: Any) -> "Axes":
+        """Those of `left @ right`, with the batch split as `left`'s is."""
+        return cls.of(left)._replace(n=cls.of(right).n)
+
+    def specs(self, layout: Layout) -> Any:
+        """The partition spec for each string of a layout."""
         split = {"m": self.m, "n": self.n, ".": None}
         return jax.tree.map(
             lambda letters: PartitionSpec(*self.batch, *map(split.get, letters)), layout
@@ -48,16 +66,18 @@ def run(
     batched: tuple[Any, ...],
     shared: tuple[Any, ...] = (),
     *,
-    batch_ndim: int,
-    axes: Axes,
-    layout: Any,
+    layout: Layout,
+    axes: Axes | None = None,
+    batch_ndim: int | None = None,
     **options: Any,
 ) -> Any:
     """Call `core(*batched, *shared, **options)`, compiled, on each matrix of a batch.
 
-    `options` are static. `layout` mirrors the result, with a letter for each axis
-    after the batch: "m" or "n" to be split as the input's is, "." for neither.
+    `options` are static, and `layout` is the result's. `axes` and `batch_ndim` are by
+    default those of the first argument, which must then have the shape (..., m, n).
     """
+    axes = Axes.of(batched[0]) if axes is None else axes
+    batch_ndim = len(batched[0].shape) - 2 if batch_ndim is None else batch_ndim
     mesh = axes.mesh if isinstance(axes.mesh, Mesh) else None
     axes = axes if mesh is None else axes._replace(mesh=None)
     call = partial(_compiled, core, tuple(options.items()), batch_ndim, axes, layout)
@@ -81,7 +101,7 @@ def _compiled(
     options: tuple[tuple[str, Any], ...],
     batch_ndim: int,
     axes: Axes,
-    layout: Any,
+    layout: Layout,
     batched: tuple[Any, ...],
     shared: tuple[Any, ...],
 ) -> Any:

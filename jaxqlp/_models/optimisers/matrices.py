@@ -41,7 +41,7 @@ class View:
         return roles.matrix_shape(self.roles, self.shape)[-2:]
 
     def spec(self, layout: str | None = None) -> PartitionSpec:
-        """The leaf's, or that of a stack with a layout as in `dispatch.run`."""
+        """The leaf's, or that of a stack with a layout as in `dispatch.py`."""
         if layout is None:
             return PartitionSpec(*self.split)
         *stack, m, n = roles.matrix_spec(self.roles, self.split)
