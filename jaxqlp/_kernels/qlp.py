@@ -1,5 +1,7 @@
 """From one matrix to its (Q, L, P): Stewart's pivoted QLP and what builds on it."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -48,10 +50,14 @@ def first_qr(B: Array, k: int | None, in_units: bool) -> tuple[Array, Array, Mea
     return Q, R, of_rows
 
 
-def shares_between(Q: Array, svd: SVD, P: Array) -> Array:
-    """The `value_shares` of Q M Pᴴ, from M's `svd_no_grad`."""
-    Q, P = lax.stop_gradient((Q, P))
-    return value_shares(svd.values, matmul(Q, svd.U), matmul(P, svd.V))
+def middle_svd(
+    Q: Array, M: Array, P: Array, labels: Callable[[Array], Array]
+) -> tuple[SVD, Array]:
+    """M's SVD, `grouped` by the `labels` of its values; and Q M Pᴴ's `value_shares`."""
+    fixed, (Q, P) = svd_no_grad(M), lax.stop_gradient((Q, P))
+    values = fixed.values
+    shares = value_shares(values, matmul(Q, fixed.U), matmul(P, fixed.V))
+    return grouped(M, fixed, labels(values), shares=shares), shares
 
 
 def best_rank_k(Q: Array, M: Array, P: Array, k: int) -> Factors:
@@ -60,9 +66,8 @@ def best_rank_k(Q: Array, M: Array, P: Array, k: int) -> Factors:
     The SVD only supplies the leading subspace. A QLP within it fixes the basis,
     so the factors stay smooth where singular values on one side of the cut meet.
     """
-    svd = svd_no_grad(M)
-    shares = shares_between(Q, svd, P)
-    U = grouped(M, svd, indices(len(M)) < k, shares=shares).U[:, :k]
+    svd, shares = middle_svd(Q, M, P, lambda _: indices(len(M)) < k)
+    U = svd.U[:, :k]
 
     def units(_X: Array, _Q: Array, R: Array) -> Units:
         return Units(largest(R), shares[:k])

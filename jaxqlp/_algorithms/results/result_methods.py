@@ -9,15 +9,9 @@ from jaxqlp._base.matmul.contraction import matmul
 from jaxqlp._base.transforms.numerics import adjoint, indices, scale_by
 from jaxqlp._base.xla.scaling import inverse_power
 from jaxqlp._kernels.curvature import for_leading_columns
-from jaxqlp._kernels.qlp import best_rank_k, shares_between
+from jaxqlp._kernels.qlp import best_rank_k, middle_svd
 from jaxqlp._kernels.qr import Factors, orthonormalise
-from jaxqlp._kernels.svd import (
-    grouped,
-    left_divide,
-    peak_phases,
-    square_root,
-    svd_no_grad,
-)
+from jaxqlp._kernels.svd import left_divide, peak_phases, square_root
 from jaxqlp._operands.reading.host_arrays import common_dtype
 
 
@@ -54,9 +48,7 @@ def add_rows(
 
 def svd(Q: Array, L: Array, P: Array) -> Factors:
     M, W = _with_orthonormal_p(L, P)
-    fixed = svd_no_grad(M)
-    shares = shares_between(Q, fixed, W)
-    U, sigma, V, scale = grouped(M, fixed, indices(len(M)), shares=shares)
+    (U, sigma, V, scale), _ = middle_svd(Q, M, W, lambda _: indices(len(M)))
     Q, V = for_leading_columns((Q, L, P), 1), matmul(W, V)
     phases = peak_phases(V).conj()
     return matmul(Q, U * phases), jnp.diagonal(sigma).real / scale, adjoint(V * phases)
@@ -68,9 +60,7 @@ def factors(Q: Array, L: Array, P: Array, *, split: str) -> tuple[Array, Array]:
     if split == "right":
         return Q, matmul(L, adjoint(P))
     M, W = _with_orthonormal_p(L, P)
-    fixed = svd_no_grad(M)
-    shares = shares_between(Q, fixed, W)
-    U, sigma, V, scale = grouped(M, fixed, jnp.zeros(len(M), bool), shares=shares)
+    (U, sigma, V, scale), shares = middle_svd(Q, M, W, _one_group)
     # The leading U makes both halves independent of the choice of singular vectors.
     half = scale_by(matmul(U, square_root(sigma, shares)), 1 / jnp.sqrt(scale))
     return matmul(Q, matmul(half, adjoint(U))), matmul(half, adjoint(V), adjoint(W))
@@ -78,10 +68,13 @@ def factors(Q: Array, L: Array, P: Array, *, split: str) -> tuple[Array, Array]:
 
 def pseudoinverse(Q: Array, L: Array, P: Array, rtol: Array, ridge: Array) -> Factors:
     """Factors of the map from b to the least-squares solution."""
+
+    def is_kept(values: Array) -> Array:
+        return values > rtol * values[0]
+
     M, W = _with_orthonormal_p(L, P)
-    fixed = svd_no_grad(M)
-    kept = fixed.values > rtol * fixed.values[0]
-    U, sigma, V, scale = grouped(M, fixed, kept, shares=shares_between(Q, fixed, W))
+    middle, _ = middle_svd(Q, M, W, is_kept)
+    (U, sigma, V, scale), kept = middle, is_kept(middle.values)
     both, identity = kept[:, None] & kept[None, :], jnp.eye(len(M), dtype=M.dtype)
     sigma = jnp.where(both, sigma, identity)
     # In this unit the larger of σ₁ and √ridge is near one, so no square overflows.
@@ -94,6 +87,10 @@ def pseudoinverse(Q: Array, L: Array, P: Array, rtol: Array, ridge: Array) -> Fa
     # The unit goes to the outer factors in halves: whole, it could be subnormal there.
     left, right = scale_by(matmul(W, V), half), scale_by(matmul(Q, U), half)
     return left, jnp.where(both, inverse, 0), right
+
+
+def _one_group(values: Array) -> Array:
+    return jnp.zeros(len(values), bool)
 
 
 def _with_orthonormal_p(L: Array, P: Array) -> tuple[Array, Array]:
