@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqlp._base.calls.checks import check_count, check_key, key_first
+from jaxqlp._base.calls.checks import check_ceiling, check_count, check_key, key_first
 from jaxqlp._base.calls.host_memory import snapshot
 from jaxqlp._base.matmul.contraction import matmul
 from jaxqlp._base.transforms.numerics import adjoint
@@ -112,7 +112,8 @@ def _with_spectrum(key: Array, values: Array, m: int, n: int) -> Array:
 
 
 def _steps_past(t: int, n: int) -> np.ndarray:
-    return np.maximum(np.arange(check_count("n", n, 1)) + 1 - check_count("t", t, 0), 0)
+    n, t = check_count("n", n, 1), check_ceiling("t", t, 0)
+    return np.maximum(np.arange(n) + 1 - t, 0)
 
 
 def _toeplitz(column: np.ndarray, dtype: Any) -> Array:

@@ -1,6 +1,6 @@
 """Faster stand-ins for scikit-learn's `PCA` and `IncrementalPCA`."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from numbers import Integral, Real
 from typing import Any
 
@@ -8,7 +8,12 @@ import jax
 import numpy as np
 
 import jaxqlp
-from jaxqlp._base.calls.checks import check_choice, check_count, check_tolerance
+from jaxqlp._base.calls.checks import (
+    check_ceiling,
+    check_choice,
+    check_count,
+    check_tolerance,
+)
 from jaxqlp._operands.reading.host_arrays import canonical_rows
 
 try:
@@ -148,7 +153,8 @@ class PCA(decomposition.PCA):
         wanted: Any = self.n_components
         limit = min(X.shape)
         key = jax.random.key(check_random_state(self.random_state).randint(2**31 - 1))
-        p, power_iters = self._count("n_oversamples"), self._count("iterated_power")
+        p = self._count("n_oversamples", check_ceiling)
+        power_iters = self._count("iterated_power", check_count)
         is_count = isinstance(wanted, Integral) and 1 <= int(wanted) <= limit
         is_share = isinstance(wanted, Real) and 0 < float(wanted) < 1
         if not (wanted is None or is_count or is_share):
@@ -193,9 +199,9 @@ class PCA(decomposition.PCA):
         shares = result.explained_variance_ratio.cumsum()
         return result, min(int(np.searchsorted(shares, wanted, "right")) + 1, k)
 
-    def _count(self, name: str) -> int | None:
+    def _count(self, name: str, check: Callable[..., int]) -> int | None:
         value = getattr(self, name)
-        return None if value == "auto" else check_count(name, value, 0)
+        return None if value == "auto" else check(name, value, 0)
 
     def _mean_variance_left(self, X: Any) -> float:
         directions = min(X.shape) - self.n_components_

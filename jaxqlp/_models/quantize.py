@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqlp._base.calls.checks import check_count
+from jaxqlp._base.calls.checks import check_ceiling, check_count
 from jaxqlp._base.calls.host_memory import reads_before_returning
 from jaxqlp._base.transforms.meshes import spec_of
 from jaxqlp._base.xla.scaling import inverse_power
@@ -60,7 +60,7 @@ def quantize(
     """
     if not 2 <= (bits := check_count("bits", bits, 0)) <= 8:
         raise ValueError(f"bits must be from 2 to 8, not {bits}.")
-    group = None if group is None else check_count("group", group, 1)
+    group = None if group is None else check_ceiling("group", group, 1)
     if not callable(apply):
         raise TypeError(f"apply must be a function, not a {type(apply).__name__}.")
     weights = weights_of(params)

@@ -6,7 +6,7 @@ from jax import Array
 
 from jaxqlp._algorithms.lowrank.lowrank import lowrank
 from jaxqlp._algorithms.results.result import QLP, check_factors
-from jaxqlp._base.calls.checks import check_count, check_key, key_first
+from jaxqlp._base.calls.checks import check_ceiling, check_key, key_first
 from jaxqlp._operands.conversion import as_operand
 
 
@@ -36,5 +36,5 @@ def track(key: Array, A: Any, previous: QLP, *, fresh: int = 2) -> QLP:
     """
     key, A = check_key(key), as_operand(A)
     check_factors("previous", previous, A.shape)
-    k, p = previous.L.shape[-1], check_count("fresh", fresh, 0)
+    k, p = previous.L.shape[-1], check_ceiling("fresh", fresh, 0)
     return lowrank(key, A, k, p=p, power_iters=0, start=previous.P)

@@ -11,6 +11,7 @@ from jaxqlp._algorithms.qlp.blockwise_range_finder import Grower
 from jaxqlp._algorithms.results.result import FACTOR_LAYOUT, QLP
 from jaxqlp._algorithms.sketching.estimate_error import probe_vectors
 from jaxqlp._base.calls.checks import (
+    check_ceiling,
     check_count,
     check_key,
     check_precision,
@@ -108,7 +109,7 @@ def adaptive_rqlp(
         (key, check_tolerance("rtol", rtol, A.dtype)),
         layout=AdaptiveQLP(QLP(*FACTOR_LAYOUT), "", "", ""),  # type: ignore[arg-type]
         max_rank=check_rank("max_rank", max_rank, (m, n)),
-        b=min(32 if b is None else check_count("b", b, 1), m, n),
+        b=min(32 if b is None else check_ceiling("b", b, 1), m, n),
         power_iters=check_count("power_iters", power_iters, 0),
         precision=check_precision(precision),
     )

@@ -17,7 +17,7 @@ from jaxqlp._algorithms.sketching.range_finder import (
     at_any_scale,
     project_on_sample,
 )
-from jaxqlp._base.calls.checks import check_choice, check_count, key_first
+from jaxqlp._base.calls.checks import check_ceiling, check_choice, key_first
 from jaxqlp._base.matmul.layouts import times_block
 from jaxqlp._base.transforms.control_flow import scan_blocks
 from jaxqlp._base.transforms.numerics import adjoint
@@ -58,7 +58,7 @@ def brqlp(
     """
     problem = Problem.checked(key, A, k, p, power_iters, precision)
     ell = problem.sampling.ell
-    b = _default_block(ell) if b is None else min(check_count("b", b, 1), ell)
+    b = _default_block(ell) if b is None else min(check_ceiling("b", b, 1), ell)
     return problem.solve(_brqlp, b, check_choice("merge", merge, (True, False)))
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqlp._algorithms.qlp.rqlp import rqlp
-from jaxqlp._base.calls.checks import check_count, check_key, check_rank
+from jaxqlp._base.calls.checks import check_ceiling, check_count, check_key, check_rank
 from jaxqlp._base.matmul.contraction import matmul
 from jaxqlp._base.transforms.numerics import (
     adjoint,
@@ -77,7 +77,7 @@ def decompose(
 ) -> tuple:
     """Check the arguments, and run `algorithm(A, sketches, k)` on each matrix."""
     key, A = check_key(key), as_operand(A)
-    k, p = check_rank("k", k, A.shape[-2:]), check_count("p", p, 0)
+    k, p = check_rank("k", k, A.shape[-2:]), check_ceiling("p", p, 0)
     options = {"k": k, "p": p, "power_iters": check_count("power_iters", iters, 0)}
     return A._run_on_each(
         _decompose, (), (key,), layout=layout, algorithm=algorithm, **options

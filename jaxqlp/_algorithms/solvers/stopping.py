@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqlp._algorithms.solvers.progress import Progress
-from jaxqlp._base.calls.checks import check_count, check_tolerance
+from jaxqlp._base.calls.checks import check_ceiling, check_tolerance
 from jaxqlp._kernels.eigh import least_gap
 from jaxqlp._operands.kinds.interface import Operand
 
@@ -39,7 +39,7 @@ class Stopping(NamedTuple):
     def checked(cls, A: Operand, rtol: Any, max_iters: Any = None) -> "Stopping":
         rtol = _default_rtol(A.dtype) if rtol is None else rtol
         count = _MAX_ITERS if max_iters is None else max_iters
-        count = min(check_count("max_iters", count, 1), 2**30)
+        count = min(check_ceiling("max_iters", count, 1), 2**30)
         return cls(check_tolerance("rtol", rtol, A.dtype), jnp.int32(count))
 
 

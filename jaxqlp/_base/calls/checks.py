@@ -102,6 +102,11 @@ def check_count(name: str, value: Any, minimum: int, maximum: float = 2**30) -> 
     return count
 
 
+def check_ceiling(name: str, value: Any, minimum: int) -> int:
+    """Return a count that is cut down to what there is, and so is never too large."""
+    return check_count(name, value, minimum, np.inf)
+
+
 def _check_index(name: str, value: Any, minimum: int) -> int:
     largest = np.iinfo(jax.dtypes.canonicalize_dtype(int)).max
     return check_count(name, value, minimum, largest)
@@ -138,7 +143,7 @@ def check_rank(name: str, value: Any, shape: Sequence[int]) -> int:
 
 def sketch_width(k: Any, p: Any, shape: Sequence[int]) -> int:
     """Return ℓ = min(k + p, m, n)."""
-    return min(check_rank("k", k, shape) + check_count("p", p, 0), *shape)
+    return min(check_rank("k", k, shape) + check_ceiling("p", p, 0), *shape)
 
 
 def check_tolerance(name: str, value: Any, dtype: Any) -> Array:

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxqlp._base.calls.checks import (
+    check_ceiling,
     check_choice,
-    check_count,
     check_key,
     check_tolerance,
     key_first,
@@ -143,7 +143,7 @@ def compress(
     layers = [layer for layer in layers if layer.positions not in exact]
 
     if rank is not None:
-        factors = by_rank(key, layers, check_count("rank", rank, 1), progress)
+        factors = by_rank(key, layers, check_ceiling("rank", rank, 1), progress)
     # Under jit, even an operation on constants gives a tracer.
     elif is_traced(~jax.random.key_data(key), layers, rtol, budget):
         raise TypeError(

@@ -13,7 +13,7 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxqlp._base.calls.checks import check_count, check_key
+from jaxqlp._base.calls.checks import check_ceiling, check_key
 from jaxqlp._base.calls.host_memory import reads_before_returning
 from jaxqlp._base.matmul.contraction import matmul
 from jaxqlp._base.transforms.control_flow import cond_if_any
@@ -98,7 +98,7 @@ def dion(
         >>> round(float(jnp.linalg.norm(updates["w"])), 4)
         0.1
     """
-    key, rank = check_key(key), check_count("rank", rank, 1)
+    key, rank = check_key(key), check_ceiling("rank", rank, 1)
     _check("mu", mu, "between 0 and 1", lambda x: 0 <= x <= 1)
     for name, beta in (("adam_b1", adam_b1), ("adam_b2", adam_b2)):
         _check(name, beta, "at least 0 and below 1", lambda x: 0 <= x < 1)

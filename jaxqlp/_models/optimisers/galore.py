@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxqlp._base.calls.checks import check_count, check_key
+from jaxqlp._base.calls.checks import check_ceiling, check_count, check_key
 from jaxqlp._base.calls.host_memory import reads_before_returning
 from jaxqlp._base.transforms.trees import flatten
 from jaxqlp._models.frameworks.layouts import layouts
@@ -77,7 +77,7 @@ def galore(
         >>> updates["w"].shape
         (5, 9)
     """
-    key, rank = check_key(key), check_count("rank", rank, 1)
+    key, rank = check_key(key), check_ceiling("rank", rank, 1)
     gap = update_proj_gap  # `optax.inject_hyperparams` traces it
     if not isinstance(gap, jax.core.Tracer):
         gap = check_count("update_proj_gap", gap, 1)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxqlp._base.calls.checks import check_count, check_key
+from jaxqlp._base.calls.checks import check_ceiling, check_key
 from jaxqlp._base.calls.host_memory import reads_before_returning
 from jaxqlp._base.matmul.contraction import matmul
 from jaxqlp._base.transforms.meshes import varying_over
@@ -70,7 +70,7 @@ def powersgd(
         >>> sent.round().tolist()
         [[1.0, 1.0, 1.0], [1.0, 1.0, 1.0]]
     """
-    key, rank = check_key(key), check_count("rank", rank, 1)
+    key, rank = check_key(key), check_ceiling("rank", rank, 1)
     choice = Choice(where, weight_dimension_numbers, has_tables=True)
 
     def init(params: Any) -> PowerSGDState:
