@@ -32,10 +32,10 @@ from jaxqlp._base.xla.headroom import with_headroom
 from jaxqlp._kernels.curvature import of_single_sketch
 from jaxqlp._kernels.qlp import pivoted_qlp
 from jaxqlp._kernels.qr import Factors, least_squares, range_basis
-from jaxqlp._operands.conversion import as_operand
+from jaxqlp._operands.conversion import as_operand, read_matrix
 from jaxqlp._operands.kinds.interface import Operand
 from jaxqlp._operands.kinds.sketches import short_gaussian
-from jaxqlp._operands.reading.host_arrays import working_dtype
+from jaxqlp._operands.reading.host_arrays import check_two_axes, working_dtype
 
 
 class Stream(NamedTuple):
@@ -88,6 +88,8 @@ class Stream(NamedTuple):
             >>> round(float(f.l_values[0]), 3)
             3.0
         """
+        block = read_matrix("block", block)
+        check_two_axes("block", block.shape, "row")
         piece, (m, n) = _as_piece("block", block, self), (len(self.Y), len(self.Z))
         h, start = piece.shape[0], check_start_row(start)
         if piece.shape != (h, n) or h + (start if isinstance(start, int) else 0) > m:

@@ -97,7 +97,7 @@ class QLP(NamedTuple):
             >>> abs(f.reconstruct())[:, :2].round().tolist()
             [[3.0, 3.0], [0.0, 0.0], [1.0, 0.0]]
         """
-        block, start = as_matrix("block", block), check_start_row(start)
+        block, start = as_matrix("block", block, "row"), check_start_row(start)
         (*batch, m, n), h = _shape(self), block.shape[-2]
         if (
             block.shape != (*batch, h, n)

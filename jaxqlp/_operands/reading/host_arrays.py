@@ -112,17 +112,19 @@ def has_long_integers(array: Any) -> bool:
     return array.dtype.kind in "iu" and array.dtype.itemsize >= 4
 
 
-def check_matrix_shape(name: str, shape: tuple[int, ...]) -> None:
-    """Require (..., m, n) with m and n positive. The batch may be empty.
-
-    An argument that is called `block` holds rows.
-    """
+def check_two_axes(name: str, shape: tuple[int, ...], line: str) -> None:
+    """Require (..., m, n). `line` is what a vector would mean: "row" or "column"."""
     if len(shape) < 2:
-        line, index = ("row", "None") if name == "block" else ("column", ":, None")
+        index = {"row": "None", "column": ":, None"}[line]
         raise ValueError(
             f"{name} must have at least 2 dimensions, (..., m, n), but its shape is "
             f"{shape}. For a single {line}, pass {name}[{index}]."
         )
+
+
+def check_matrix_shape(name: str, shape: tuple[int, ...]) -> None:
+    """Require (..., m, n) with m and n positive. The batch may be empty."""
+    check_two_axes(name, shape, "column")
     if 0 in shape[-2:]:
         raise ValueError(
             f"{name} has an empty axis: its shape is {shape}. A matrix needs at "
@@ -130,9 +132,10 @@ def check_matrix_shape(name: str, shape: tuple[int, ...]) -> None:
         )
 
 
-def as_matrix(name: str, x: Any) -> Any:
-    """Return a dense array of shape (..., m, n)."""
+def as_matrix(name: str, x: Any, line: str = "column") -> Any:
+    """Return a dense array of shape (..., m, n). `line` is as in `check_two_axes`."""
     array = as_array(name, x)
+    check_two_axes(name, array.shape, line)
     check_matrix_shape(name, array.shape)
     return array
 
