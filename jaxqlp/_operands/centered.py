@@ -5,8 +5,9 @@ by nearly their means. Projecting the blocks removes what is left, and all of it
 the entries cannot be shifted.
 """
 
+import abc
 import dataclasses
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -98,17 +99,13 @@ def as_centered(
     return Centered(rounded(name, operand, shifts, by_column), means)
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Centered(Operand):
-    """(I − 11ᵀ/m) A diag(factors)."""
+class Adjusted(Operand):
+    """M A diag(factors), for a real M that mixes the rows."""
 
     _can_subtract_means = False
 
     matrix: Operand
-    removed: Any = None  # (..., n), what has been subtracted from `matrix` already
-    factors: Any = None  # (..., n), real
-    is_prepared: bool = dataclasses.field(default=False, metadata={"static": True})
+    factors: Any
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -118,14 +115,62 @@ class Centered(Operand):
     def dtype(self) -> np.dtype:
         return self.matrix.dtype
 
+    def scaled(self, factors: Array) -> Self:
+        """With each column multiplied by its real factor."""
+        both = factors if self.factors is None else factors * self.factors
+        return dataclasses.replace(self, factors=both)  # type: ignore[type-var]
+
+    @abc.abstractmethod
+    def _mix_rows(self, Y: Array) -> Array:
+        """M Y."""
+
+    @abc.abstractmethod
+    def _adjoint_mix_rows(self, Y: Array) -> Array:
+        """Mᵀ Y."""
+
+    def _ready_to_multiply(self) -> Self:
+        return self
+
+    def _times(self, X: Array, precision: lax.Precision) -> Array:
+        matrix = self._ready_to_multiply().matrix
+        return self._mix_rows(matrix._times(scale_rows(X, self.factors), precision))
+
+    def _adjoint_times(self, Y: Array, precision: lax.Precision) -> Array:
+        matrix = self._ready_to_multiply().matrix
+        X = matrix._adjoint_times(self._adjoint_mix_rows(Y), precision)
+        return scale_rows(X, self.factors)
+
+    def _entries_are_below(self, bound: float) -> Array | None:
+        if self.factors is not None:  # they are there to bring the columns to scale
+            return None
+        return self._ready_to_multiply().matrix._entries_are_below(bound)
+
+    def _centre(self, Y: Array, shares: Array, spread: Array | None = None) -> Array:
+        """(I − spread sharesᵀ) Y. None stands for ones."""
+        rows = Y.T  # as blocks are stored
+        # A second pass removes the rounding error of a large mean that was not shifted,
+        # which would otherwise pass for a direction of the data.
+        for _ in range(1 if self.matrix._can_subtract_means else 2):
+            means = matmul(rows, shares[:, None].astype(Y.dtype))
+            if spread is not None:  # jax 0.10.2 can miscompile `jnp.outer`'s transpose
+                means = matmul(means, spread[None].astype(Y.dtype))
+            rows -= means
+        return rows.T
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Centered(Adjusted):
+    """(I − 11ᵀ/m) A diag(factors)."""
+
+    matrix: Operand
+    removed: Any = None  # (..., n), what has been subtracted from `matrix` already
+    factors: Any = None  # (..., n), real
+    is_prepared: bool = dataclasses.field(default=False, metadata={"static": True})
+
     @property
     def _is_scatter_free(self) -> bool:
         return self.matrix._is_scatter_free
-
-    def scaled(self, factors: Array) -> "Centered":
-        """With each centred column multiplied by its real factor."""
-        both = factors if self.factors is None else factors * self.factors
-        return dataclasses.replace(self, factors=both)
 
     def __reduce__(self) -> tuple:
         """By the public function, so that a pickle outlives these classes."""
@@ -142,44 +187,23 @@ class Centered(Operand):
         removed = removed + shift
         return Centered(matrix, removed, self.factors, is_prepared=True)
 
-    def _times(self, X: Array, precision: lax.Precision) -> Array:
-        return self._centre(
-            self._ready_to_multiply().matrix._times(self._scale(X), precision)
-        )
+    def _mix_rows(self, Y: Array) -> Array:
+        return self._centre(Y, jnp.full_like(Y, 1 / len(Y), shape=len(Y)))
 
-    def _adjoint_times(self, Y: Array, precision: lax.Precision) -> Array:
-        matrix = self._ready_to_multiply().matrix
-        return self._scale(matrix._adjoint_times(self._centre(Y), precision))
+    _adjoint_mix_rows = _mix_rows
 
     def _times_sparse(self, omega: SparseSketch, precision: lax.Precision) -> Array:
         if self.factors is not None:
             return super()._times_sparse(omega, precision)
-        return self._centre(
-            self._ready_to_multiply().matrix._times_sparse(omega, precision)
-        )
-
-    def _entries_are_below(self, bound: float) -> Array | None:
-        if self.factors is not None:  # they are there to bring the columns to scale
-            return None
-        return self._ready_to_multiply().matrix._entries_are_below(bound)
+        matrix = self._ready_to_multiply().matrix
+        return self._mix_rows(matrix._times_sparse(omega, precision))
 
     def _column_norms(self, roots: Array | None = None) -> Array | None:
         norms = column_moments(self)[1] if roots is None else None
-        return None if norms is None else self._scale(norms[:, None])[:, 0]
+        return None if norms is None else scale_rows(norms[:, None], self.factors)[:, 0]
 
     def _mesh_axes(self) -> Axes:
         return self.matrix._mesh_axes()
-
-    def _centre(self, Y: Array) -> Array:
-        # A second pass removes the rounding error of a large mean that was not shifted,
-        # which would otherwise pass for a direction of the data.
-        rows = Y.T  # as blocks are stored
-        for _ in range(1 if self.matrix._can_subtract_means else 2):
-            rows -= matmul(rows, jnp.full_like(Y, 1 / len(Y), shape=(len(Y), 1)))
-        return rows.T
-
-    def _scale(self, X: Array) -> Array:
-        return scale_rows(X, self.factors)
 
 
 def shifted(

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.core import Tracer
 
+from jaxqlp._algorithms.pca.weighted import Weighted
 from jaxqlp._base.calls.host_memory import on_device
 from jaxqlp._base.matmul.contraction import matmul
 from jaxqlp._operands.centered import Centered, as_centered, column_moments, shifted
@@ -18,7 +19,6 @@ from jaxqlp._operands.conversion import as_operand, host_entries, unrounded_oper
 from jaxqlp._operands.kinds.dense import Dense
 from jaxqlp._operands.kinds.interface import Operand
 from jaxqlp._operands.reading.host_arrays import narrowed, would_round
-from jaxqlp._operands.weighted import Weighted
 
 
 class Origin(NamedTuple):

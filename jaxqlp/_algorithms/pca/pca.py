@@ -17,6 +17,7 @@ from jaxqlp._algorithms.pca.column_lengths import (
 )
 from jaxqlp._algorithms.pca.origin import Origin, measure
 from jaxqlp._algorithms.pca.principal_components import PrincipalComponents
+from jaxqlp._algorithms.pca.weighted import Weighted, check_weights
 from jaxqlp._algorithms.pca.zero_weights import with_weights
 from jaxqlp._algorithms.results.result import QLP
 from jaxqlp._algorithms.sketching.range_finder import Sampling, Sketch, sample
@@ -48,7 +49,6 @@ from jaxqlp._operands.centered import Centered, as_centered
 from jaxqlp._operands.conversion import rounded, unrounded_operand
 from jaxqlp._operands.products import Products
 from jaxqlp._operands.reading.column_names import column_names
-from jaxqlp._operands.weighted import Weighted, check_weights
 
 _LAYOUT = PrincipalComponents._make((".n", "m.", ".", ".", ".", "n", "n", "n"))
 # An operator with more features than this has its total variance estimated.

@@ -26,11 +26,10 @@ from jaxqlp._base.xla.scaling import unit_scale
 from jaxqlp._base.xla.thresholds import is_bound_by_arithmetic
 from jaxqlp._base.xla.trials import is_tried
 from jaxqlp._kernels.triangular import cholesky
-from jaxqlp._operands.centered import Centered
+from jaxqlp._operands.centered import Adjusted
 from jaxqlp._operands.kinds.dense import Dense
 from jaxqlp._operands.kinds.interface import Operand
 from jaxqlp._operands.products import Products
-from jaxqlp._operands.weighted import Weighted
 
 Product = Callable[[Products, Array], Array]
 
@@ -123,6 +122,6 @@ def _could_gain(A: Products, ell: int) -> bool:
 
 
 def _is_dense(A: Operand) -> bool:
-    if isinstance(A, Centered | Weighted):
+    if isinstance(A, Adjusted):
         return _is_dense(A.matrix)
     return isinstance(A, Dense)

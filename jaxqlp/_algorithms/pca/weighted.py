@@ -6,58 +6,34 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxqlp._base.matmul.contraction import matmul
 from jaxqlp._base.transforms.numerics import scale_rows
+from jaxqlp._operands.centered import Adjusted
 from jaxqlp._operands.kinds.interface import Operand
 from jaxqlp._operands.reading.host_arrays import as_array
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Weighted(Operand):
+class Weighted(Adjusted):
     """diag(roots) (I − 1 sharesᵀ) A diag(factors), without any part that is None."""
 
-    matrix: Operand  # prepared
+    matrix: Operand  # ready to multiply
     roots: Any
     shares: Any = None  # of each row in the mean
     factors: Any = None
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.matrix.shape
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self.matrix.dtype
-
-    def scaled(self, factors: Array) -> "Weighted":
-        """With these for its columns' real factors."""
-        return dataclasses.replace(self, factors=factors)
-
-    def _times(self, X: Array, precision: lax.Precision) -> Array:
-        Y = self.matrix._times(scale_rows(X, self.factors), precision)
-        for shares in self._centrings(Y.dtype):
-            Y -= matmul(shares, Y)[None]
+    def _mix_rows(self, Y: Array) -> Array:
+        if self.shares is not None:
+            Y = self._centre(Y, self.shares, jnp.ones_like(self.shares))
         return scale_rows(Y, self.roots)
 
-    def _adjoint_times(self, Y: Array, precision: lax.Precision) -> Array:
+    def _adjoint_mix_rows(self, Y: Array) -> Array:
         Y = scale_rows(Y, self.roots)
-        for shares in self._centrings(Y.dtype):
-            Y -= jnp.outer(shares, matmul(jnp.ones_like(shares), Y))
-        return scale_rows(self.matrix._adjoint_times(Y, precision), self.factors)
-
-    def _entries_are_below(self, bound: float) -> Array | None:
-        return self.matrix._entries_are_below(bound) if self.factors is None else None
-
-    def _centrings(self, dtype: np.dtype) -> list[Array]:
-        """As in `Centered`, a mean that was not shifted is removed twice."""
-        if self.shares is None:
-            return []
-        return [self.shares.astype(dtype)] * (
-            1 if self.matrix._can_subtract_means else 2
-        )
+        if self.shares is not None:
+            Y = self._centre(Y, jnp.ones_like(self.shares), self.shares)
+        return Y
 
 
 def check_weights(weights: Any, shape: tuple[int, ...]) -> Any:
