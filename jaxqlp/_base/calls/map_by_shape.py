@@ -63,7 +63,7 @@ def map_by_shape(
         ) from None
     calls = list(zip(map(np.uint32, range(len(leaves))), leaves, *columns, strict=True))
     results: dict[int, Any] = {}
-    for group in group_by(range(len(calls)), lambda i: _kind(calls[i])):
+    for group in group_by(range(len(calls)), lambda i: kind_of(calls[i])):
         alike = [calls[i] for i in group]
         if is_tracing():
             found = _in_loops(function, key, alike, limit)
@@ -95,7 +95,8 @@ def _call(function: Callable, key: Array, arguments: tuple) -> Any:
     return function(jax.random.fold_in(key, index), *leaves)
 
 
-def _kind(arguments: tuple) -> tuple:
+def kind_of(arguments: tuple) -> tuple:
+    """What calls must have in common to share a program."""
     arrays, structure = flatten(arguments)
     return structure, *map(jax.typeof, arrays)
 
@@ -116,17 +117,21 @@ def _parts(calls: list[tuple], capacity: int) -> list[list[tuple]]:
     return [[calls[i] for i in part] for part in parts]
 
 
+def map_stacked(function: Callable, calls: list[tuple]) -> list:
+    """`function` of each of these arguments of one kind, as a single loop."""
+    if len(calls) == 1:
+        return [function(calls[0])]
+    stacked = lax.map(function, jax.tree.map(lambda *x: jnp.stack(x), *calls))
+    stacks, structure = flatten(stacked)
+    slices = [jnp.unstack(stack) for stack in stacks]
+    return [structure.unflatten([x[i] for x in slices]) for i in range(len(calls))]
+
+
 def _in_one_loop(call: Callable, calls: list[tuple]) -> list:
     if len(calls) == 1:
         return [call(calls[0])]
 
-    @jax.jit  # to be traced once
-    def loop(calls: list[tuple]) -> list:
-        stacked = lax.map(call, jax.tree.map(lambda *x: jnp.stack(x), *calls))
-        stacks, structure = flatten(stacked)
-        slices = [jnp.unstack(stack) for stack in stacks]
-        return [structure.unflatten([x[i] for x in slices]) for i in range(len(calls))]
-
+    loop = jax.jit(partial(map_stacked, call))  # to be traced once
     traced = loop.trace(calls)
 
     def blanks(_: list[tuple]) -> list:

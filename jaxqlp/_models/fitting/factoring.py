@@ -4,19 +4,20 @@ The costly programs see only a stack of matrices, so all layers of a shape share
 """
 
 import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.sharding import PartitionSpec
 
 from jaxqlp._algorithms.lowrank.lowrank import leading_directions
 from jaxqlp._base.calls.compiling import is_tracing, quick_jit
 from jaxqlp._base.calls.dispatch import Axes, run
+from jaxqlp._base.calls.map_by_shape import kind_of, map_stacked
 from jaxqlp._base.matmul.contraction import matmul
 from jaxqlp._base.transforms.meshes import spec_of
 from jaxqlp._base.transforms.trees import group_by
@@ -58,10 +59,7 @@ def at_rank(
     """Each layer, compressed to one rank. This may be traced."""
 
     def kind(layer: Layer) -> tuple:
-        arrays, structure = jax.tree.flatten(
-            (layer.weight, layer.inputs, layer.statistics)
-        )
-        return layer.roles, structure, *map(jax.typeof, arrays)
+        return layer.roles, kind_of((layer.weight, layer.inputs, layer.statistics))
 
     for group in group_by(layers, kind):
         first = group[0]
@@ -83,18 +81,12 @@ def stored(layer: Layer, found: Fit, rank: int) -> Factored:
     return placed_like(_factors(layer, found, rank), layer.weight)
 
 
-def _each(function: Callable, arguments: Iterator) -> Iterator:
+def _each(function: Callable, arguments: Iterator) -> Iterable:
     """Map lazily; or under a trace as a loop, which compiles once for all."""
     first = next(arguments)
-    if not is_traced(first):
-        yield function(first)
-        yield from map(function, arguments)
-    elif rest := list(arguments):
-        results = lax.map(function, jax.tree.map(lambda *x: jnp.stack(x), first, *rest))
-        for i in range(1 + len(rest)):
-            yield jax.tree.map(lambda x, i=i: x[i], results)
-    else:
-        yield function(first)
+    if is_traced(first):
+        return map_stacked(function, [first, *arguments])
+    return map(function, chain([first], arguments))
 
 
 def _arguments(key: Array, layer: Layer) -> tuple[Array, Any, Array]:
