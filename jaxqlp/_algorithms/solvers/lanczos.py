@@ -19,7 +19,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqlp._algorithms.solvers.problems import Basis, Problem, Sides
+from jaxqlp._algorithms.solvers.problems import Basis, Sides, SpectralProblem
 from jaxqlp._algorithms.solvers.ritz import refined, reorthonormalised, ritz_pairs
 from jaxqlp._algorithms.solvers.search import log_gain
 from jaxqlp._algorithms.solvers.stopping import Kept, Verdict
@@ -82,7 +82,12 @@ class Run(NamedTuple):
 
 
 def lanczos(
-    problem: Problem, sizes: Sizes, run: Run, rtol: Array, limit: Array, guards: Array
+    problem: SpectralProblem,
+    sizes: Sizes,
+    run: Run,
+    rtol: Array,
+    limit: Array,
+    guards: Array,
 ) -> Run:
     """Restart until the verdict ends the run, or for `limit` cycles.
 
@@ -145,7 +150,7 @@ def lanczos(
 
 
 def _refreshed(
-    problem: Problem, b: int, kept: tuple[Sides, Array]
+    problem: SpectralProblem, b: int, kept: tuple[Sides, Array]
 ) -> tuple[Sides, Array]:
     """The kept vectors orthonormal again, and their Uᴴ A V from new products.
 
@@ -159,7 +164,7 @@ def _refreshed(
     return sides, jnp.moveaxis(columns, 0, 1).reshape(count, -1)[:, :count]
 
 
-def _filled(problem: Problem, sizes: Sizes, run: Run) -> tuple[Basis, Array]:
+def _filled(problem: SpectralProblem, sizes: Sizes, run: Run) -> tuple[Basis, Array]:
     """A full basis, and what the image of its last block leaves outside it."""
     _, b, kept, steps = sizes
     sides = tuple(jnp.pad(rows, [(0, steps * b), (0, 0)]) for rows in run.sides)

@@ -160,7 +160,7 @@ class Singular(NamedTuple):
         return Pairs(values, (U, V), R, lengths, jnp.maximum(norm, values[0]))
 
 
-Problem = Hermitian | Singular
+SpectralProblem = Hermitian | Singular
 
 
 def _times(A: Products, rows: Array) -> Array:

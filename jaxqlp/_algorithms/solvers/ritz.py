@@ -16,7 +16,7 @@ T. Ogita and K. Aishima, "Iterative refinement for symmetric eigenvalue decompos
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqlp._algorithms.solvers.problems import Problem, Sides
+from jaxqlp._algorithms.solvers.problems import Sides, SpectralProblem
 from jaxqlp._base.matmul.contraction import gram, matmul
 from jaxqlp._base.transforms.numerics import (
     abs2,
@@ -31,7 +31,7 @@ from jaxqlp._base.xla.scaling import unit_scale
 
 
 def ritz_pairs(
-    problem: Problem, T: Array, is_unused: Array
+    problem: SpectralProblem, T: Array, is_unused: Array
 ) -> tuple[Array, Sides, Array]:
     """T's values and vectors, and which of them are not those of unused rows.
 

@@ -17,7 +17,7 @@ from jax import Array, lax
 from jaxqlp._algorithms.sketching.range_finder import gaussian_sketch
 from jaxqlp._algorithms.solvers.lanczos import Run, Sizes, lanczos
 from jaxqlp._algorithms.solvers.plain_sums import with_plain_sums
-from jaxqlp._algorithms.solvers.problems import Pairs, Problem
+from jaxqlp._algorithms.solvers.problems import Pairs, SpectralProblem
 from jaxqlp._algorithms.solvers.search import log_gain_needed
 from jaxqlp._algorithms.solvers.stopping import Verdict
 from jaxqlp._base.transforms.numerics import (
@@ -52,7 +52,12 @@ def sizes_for(k: int, given: int) -> Sizes:
 
 
 def solve(
-    problem: Problem, key: Array, k: int, start: Array | None, rtol: Array, limit: Array
+    problem: SpectralProblem,
+    key: Array,
+    k: int,
+    start: Array | None,
+    rtol: Array,
+    limit: Array,
 ) -> Solution:
     """The k leading pairs of a constant matrix, in at most `limit` cycles."""
     sizes = sizes_for(k, 0 if start is None else start.shape[1])
@@ -76,7 +81,7 @@ class _Round(NamedTuple):
 
 
 def _in_rounds(
-    problem: Problem,
+    problem: SpectralProblem,
     key: Array,
     sizes: Sizes,
     start: Array | None,
@@ -163,7 +168,7 @@ def _relative(pairs: Pairs) -> Array:
 
 
 def _may_lack_copies(
-    problem: Problem, pairs: Pairs, draws: Array, rtol: Array
+    problem: SpectralProblem, pairs: Pairs, draws: Array, rtol: Array
 ) -> Array:
     """Whether a value better than the last has a copy for each random vector."""
     scores = problem.directions(pairs.values) * pairs.values

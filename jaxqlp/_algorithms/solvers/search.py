@@ -15,7 +15,7 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqlp._algorithms.solvers.problems import Problem, Singular
+from jaxqlp._algorithms.solvers.problems import Singular, SpectralProblem
 
 _MARGIN = 1 / 20
 _SAFETY = 16  # for random vectors that happen to have little of the hidden one
@@ -27,7 +27,7 @@ def log_gain_needed(n: int) -> float:
 
 
 def log_gain(
-    problem: Problem, values: Array, is_unwanted: Array, cut: Array, steps: int
+    problem: SpectralProblem, values: Array, is_unwanted: Array, cut: Array, steps: int
 ) -> Array:
     """The log of one cycle's magnification, given its Ritz values over the norm.
 

@@ -19,7 +19,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqlp._algorithms.solvers.conjugate_residuals import conjugate_residuals
-from jaxqlp._algorithms.solvers.problems import Problem, Sides, Singular
+from jaxqlp._algorithms.solvers.problems import Sides, Singular, SpectralProblem
 from jaxqlp._algorithms.solvers.rounds import solve
 from jaxqlp._algorithms.solvers.stopping import Stopping
 from jaxqlp._base.matmul.contraction import gram, matmul
@@ -30,7 +30,7 @@ from jaxqlp._kernels.cholesky_qr import without_range
 from jaxqlp._kernels.eigh import least_gap
 from jaxqlp._operands.products import Products
 
-Pose = Callable[[Products], Problem]
+Pose = Callable[[Products], SpectralProblem]
 
 
 class Subspace(NamedTuple):

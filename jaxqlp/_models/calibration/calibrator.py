@@ -16,7 +16,7 @@ from jaxqlp._models.calibration.step import Step
 from jaxqlp._models.calibration.sums import Key, StatisticsSharding, Sums
 from jaxqlp._models.calibration.survey import Survey, multiplied_paths, survey
 from jaxqlp._models.calibration.traced.batches import Batch
-from jaxqlp._models.calibration.traced.program import Model, Program
+from jaxqlp._models.calibration.traced.program import Model, TracedModel
 from jaxqlp._models.frameworks.bases import base_identity, bases_of, equals_its_base
 
 
@@ -60,7 +60,7 @@ class Calibrator:
     def planned(self, batch: Batch, sharding: StatisticsSharding | None = None) -> Step:
         """Trace the model for this kind of batch, and make room for its statistics."""
         model, arrays = self.model, self.model.arrays
-        program = Program.of(model, arrays, batch)
+        program = TracedModel.of(model, arrays, batch)
         names = model.names(program)
         masked = masking(self.mask, batch, program, names, arrays)
         data, _ = masked.apply(batch)

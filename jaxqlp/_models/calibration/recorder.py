@@ -39,7 +39,7 @@ from jaxqlp._models.calibration.padding.marks import (
 from jaxqlp._models.calibration.padding.masks import lined_up
 from jaxqlp._models.calibration.pieces.tapes import Tape, write_cover, write_piece
 from jaxqlp._models.calibration.plan import Plan, Use
-from jaxqlp._models.calibration.traced.program import Program
+from jaxqlp._models.calibration.traced.program import TracedModel
 from jaxqlp._models.calibration.watching import Context, Side, Watched, Watcher
 from jaxqlp._models.parameters.placement import on_mesh, replicated, sharded_like
 from jaxqlp._models.tracing.interpreter import form
@@ -58,7 +58,7 @@ class Recorder(Watcher):
 
     def __init__(
         self,
-        program: Program,
+        program: TracedModel,
         plans: dict[str, Plan],
         tapes: list[Tape],
         state: tuple[dict, dict],

@@ -20,7 +20,7 @@ from jaxqlp._models.calibration.probes import loss_gradient, random_signs
 from jaxqlp._models.calibration.recorder import Recorder
 from jaxqlp._models.calibration.sums import StatisticsSharding, Sums
 from jaxqlp._models.calibration.traced.batches import Batch
-from jaxqlp._models.calibration.traced.program import Program
+from jaxqlp._models.calibration.traced.program import TracedModel
 from jaxqlp._models.frameworks.bases import difference
 from jaxqlp._models.parameters.placement import sharded_like
 
@@ -47,7 +47,7 @@ class Step:
         report: takes what tracing shows.
     """
 
-    program: Program
+    program: TracedModel
     template: Batch
     masking: Masking
     names: dict[str, str]

@@ -12,7 +12,7 @@ from jax.extend.core import JaxprEqn
 from jaxqlp._models.calibration.grams import Layout, piece_axes
 from jaxqlp._models.calibration.plan import Use
 from jaxqlp._models.calibration.traced.batches import Batch
-from jaxqlp._models.calibration.traced.program import Model, Program
+from jaxqlp._models.calibration.traced.program import Model, TracedModel
 from jaxqlp._models.calibration.watching import Side, Watched, Watcher
 from jaxqlp._models.parameters.selection import is_named_as_vector
 from jaxqlp._models.tracing.interpreter import is_lookup, source_of
@@ -43,7 +43,7 @@ class Survey(NamedTuple):
 
 
 def survey(
-    program: Program,
+    program: TracedModel,
     names: dict[str, str],
     arrays: dict,
     data: Sequence,
@@ -88,12 +88,12 @@ def survey(
 def survey_of(model: Model, batch: Any) -> tuple[dict[str, str], Survey]:
     """The name of each selected path that the model reads, and the survey of those."""
     batch = Batch.of(batch)
-    program = Program.of(model, model.arrays, batch)
+    program = TracedModel.of(model, model.arrays, batch)
     names = model.names(program)
     return names, survey(program, names, model.arrays, batch.arrays, model.is_asked)
 
 
-def multiplied_paths(program: Program) -> set[str]:
+def multiplied_paths(program: TracedModel) -> set[str]:
     """The weights that reach a product with data, whatever happens on their way."""
     return {
         path
@@ -105,7 +105,7 @@ def multiplied_paths(program: Program) -> set[str]:
 
 
 class _Surveyor(Watcher):
-    def __init__(self, program: Program, shapes: dict[str, tuple]) -> None:
+    def __init__(self, program: TracedModel, shapes: dict[str, tuple]) -> None:
         super().__init__(program)
         self.shapes = shapes
         self.inputs: list[Array] = []

@@ -31,7 +31,7 @@ from jaxqlp._models.calibration.padding.marks import (
 )
 from jaxqlp._models.calibration.padding.rules import RULES, unsure_marks
 from jaxqlp._models.calibration.plan import Use
-from jaxqlp._models.calibration.traced.program import Program
+from jaxqlp._models.calibration.traced.program import TracedModel
 from jaxqlp._models.calibration.traced.sources import Place, union
 from jaxqlp._models.parameters.placement import on_mesh, placed, replicated
 from jaxqlp._models.tracing.control_flow import CONTROL_FLOW
@@ -166,7 +166,7 @@ class Watcher(Interpreter):
         lost: the operations that had no rule for marks.
     """
 
-    def __init__(self, program: Program, state: Any = None) -> None:
+    def __init__(self, program: TracedModel, state: Any = None) -> None:
         super().__init__(state)
         self.program, self.context = program, Context()
         self.lost: dict[str, None] = {}

@@ -12,8 +12,8 @@ SYNTAX_ERRORS = SyntaxError, TypeError, ValueError, RecursionError, tokenize.Tok
 _ZIP_ERRORS = zipfile.BadZipFile, EOFError, NotImplementedError, struct.error
 
 
-class NewerFormat(Exception):
-    """Raised with the number of a format that a later release wrote."""
+class NewerFileVersion(Exception):
+    """Raised with a file version that a later release wrote."""
 
 
 @contextmanager
@@ -21,8 +21,8 @@ def refusing_damage(path: Path) -> Iterator[None]:
     """Report what is wrong with a file's contents as a ValueError that names it."""
     try:
         yield
-    except NewerFormat as error:
-        raise ValueError(f"{path} has format {error}; upgrade jaxqlp.") from None
+    except NewerFileVersion as error:
+        raise ValueError(f"{path} has file version {error}; upgrade jaxqlp.") from None
     except (*_ZIP_ERRORS, *SYNTAX_ERRORS, OverflowError) as error:
         raise ValueError(
             f"{path} is damaged, or was not written by jaxqlp.save: "

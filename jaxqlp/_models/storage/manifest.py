@@ -1,4 +1,4 @@
-"""The JSON that lists a tree's leaves and nodes, with its format and its limits."""
+"""The JSON that lists a tree's leaves and nodes, with its file version and limits."""
 
 import json
 import reprlib
@@ -8,11 +8,11 @@ import numpy as np
 
 from jaxqlp._models.frameworks.containers import named_leaves
 from jaxqlp._models.storage.archive import Archive
-from jaxqlp._models.storage.errors import NewerFormat
+from jaxqlp._models.storage.errors import NewerFileVersion
 from jaxqlp._models.storage.leaves import LeafWriter
 from jaxqlp._models.storage.structure import MAX_DEPTH, nested, walk
 
-_FORMAT = 3
+_FILE_VERSION = 3  # stored as "format"
 _MAX_BYTES = 64 * 2**20
 _MAX_MARKS = 4_000_000  # parsing costs time and memory by the value, not by the byte
 _ADVICE = "Keep long lists of numbers in arrays, and long texts as bytes."
@@ -30,7 +30,8 @@ def members_for(tree: Any) -> dict[str, np.ndarray]:
         else:
             nodes.append(start | {"node": "omitted"})
     leaves = named_leaves(tree)
-    text = json.dumps({"format": _FORMAT, "leaves": entries, "nodes": nodes}).encode()
+    manifest = {"format": _FILE_VERSION, "leaves": entries, "nodes": nodes}
+    text = json.dumps(manifest).encode()
     _check_size(_HEADER_BYTES + len(text))
     nested(*_parsed(text), leaves)  # refuses what `load` would
     return {"manifest": np.frombuffer(text, np.uint8), **writer.members}
@@ -65,8 +66,8 @@ def _parsed(text: bytes) -> tuple[list[dict], list[dict]]:
             f"{_MAX_MARKS:,}. {_ADVICE}"
         )
     match manifest := json.loads(text):
-        case {"format": int(number)} if number > _FORMAT:
-            raise NewerFormat(number)
+        case {"format": int(number)} if number > _FILE_VERSION:
+            raise NewerFileVersion(number)
         case {"format": 1, "leaves": list(entries)}:
             nodes: list[dict] = []
         case {"format": 2 | 3, "leaves": list(entries), "nodes": list(nodes)}:

@@ -288,7 +288,7 @@ def test_the_unfilled_places_of_all_lists_count_together(path):
 
 def test_a_later_format_asks_for_an_upgrade(path):
     write(path, {"format": 4})
-    with pytest.raises(ValueError, match="has format 4; upgrade jaxqlp"):
+    with pytest.raises(ValueError, match="has file version 4; upgrade jaxqlp"):
         jaxqlp.load(path)
 
 

@@ -23,7 +23,7 @@ from jaxqlp._models.calibration.padding.marks import PADDING, REAL, marked, mark
 from jaxqlp._models.calibration.padding.rules import RULES, side_by_side
 from jaxqlp._models.calibration.plan import Use
 from jaxqlp._models.calibration.traced.batches import Batch
-from jaxqlp._models.calibration.traced.program import Program, inputs_read
+from jaxqlp._models.calibration.traced.program import TracedModel, inputs_read
 from jaxqlp._models.calibration.traced.sources import Place, axes_in
 from jaxqlp._models.calibration.watching import Side, Watched, Watcher
 from jaxqlp._models.parameters.placement import replicated
@@ -61,7 +61,7 @@ class Masking(NamedTuple):
 def masking(
     mask: Callable | None,
     batch: Batch,
-    program: Program,
+    program: TracedModel,
     names: dict[str, str],
     arrays: dict,
 ) -> Masking:
@@ -181,7 +181,7 @@ class _Trail(Watcher):
         reaches_whole: whether any of them sees the input's positions one by one.
     """
 
-    def __init__(self, program: Program, positions: int) -> None:
+    def __init__(self, program: TracedModel, positions: int) -> None:
         super().__init__(program)
         self.positions, self.reaches_whole = positions, False
         self.meetings: dict[Place, tuple[int, list]] = {}
@@ -189,7 +189,12 @@ class _Trail(Watcher):
 
     @classmethod
     def of(
-        cls, program: Program, names: dict, arrays: dict, data: Sequence, positions: int
+        cls,
+        program: TracedModel,
+        names: dict,
+        arrays: dict,
+        data: Sequence,
+        positions: int,
     ) -> "_Trail":
         trail = cls(program, positions)
         jax.eval_shape(lambda *args: trail.watch(names, *args) and None, arrays, data)

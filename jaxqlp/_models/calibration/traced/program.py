@@ -54,14 +54,14 @@ class Model(NamedTuple):
         """The output, with other values for the parameters' arrays."""
         return factored(self.apply)(with_leaves(self.params, arrays), batch)
 
-    def names(self, program: "Program") -> dict[str, str]:
+    def names(self, program: "TracedModel") -> dict[str, str]:
         """For each selected path that is read, the first such path with its array."""
         first: dict[Hashable, str] = {}
         paths = [path for path in program.paths_read if path in self.owners]
         return {path: first.setdefault(self.owners[path], path) for path in paths}
 
 
-class Program(NamedTuple):
+class TracedModel(NamedTuple):
     """A traced model. Its inputs are the parameters' arrays, and then the batch's."""
 
     jaxpr: Any
@@ -71,7 +71,7 @@ class Program(NamedTuple):
     operands: Operands
 
     @classmethod
-    def of(cls, model: Model, arrays: dict, batch: Batch) -> "Program":
+    def of(cls, model: Model, arrays: dict, batch: Batch) -> "TracedModel":
         """Trace the model on these parameters and this batch."""
 
         def flat(*values: Any) -> Any:
