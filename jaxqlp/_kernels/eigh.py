@@ -8,7 +8,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqlp._base.matmul.contraction import matmul
+from jaxqlp._base.matmul.contraction import gram, matmul
 from jaxqlp._base.transforms.derivative_rules import attach
 from jaxqlp._base.transforms.numerics import (
     adjoint,
@@ -41,6 +41,12 @@ def banded_eigh(T: Array) -> tuple[Array, Array]:
 def falling_eigenvalues(C: Array) -> Array:
     """A semidefinite matrix's values."""
     return jnp.maximum(lapack(jnp.linalg.eigvalsh, C)[::-1], 0)
+
+
+def reorthonormalised(rows: Array) -> Array:
+    """One Newton–Schulz step, for rows that are orthonormal to within √eps, or zero."""
+    G = gram(rows)
+    return rows + matmul((identity_like(G) - G) / 2, rows)
 
 
 def least_gap(values: Array, norm: Array) -> Array:

@@ -5,7 +5,7 @@ from functools import partial
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqlp._base.matmul.contraction import contract, gram, matmul
+from jaxqlp._base.matmul.contraction import contract, gram
 from jaxqlp._base.matmul.layouts import times_block
 from jaxqlp._base.transforms.control_flow import cond_if_any
 from jaxqlp._base.transforms.numerics import (
@@ -18,6 +18,7 @@ from jaxqlp._base.transforms.numerics import (
 from jaxqlp._base.xla.lapack import lapack
 from jaxqlp._base.xla.platforms import for_platform
 from jaxqlp._base.xla.scaling import unit_scale
+from jaxqlp._kernels.eigh import reorthonormalised
 from jaxqlp._kernels.qr import Factors, orthonormalise
 from jaxqlp._kernels.svd import SVD, cut_after
 
@@ -50,18 +51,14 @@ def gram_route(A: Array, k: int) -> Factors:
 def _leading_eigenvectors(G: Array, k: int) -> Array:
     # G is its own adjoint, which is stored as LAPACK wants it. So too below.
     values, U = lapack(_eigh, adjoint(lax.stop_gradient(G)))
-    U = for_platform(U, tpu=_made_unitary, default=lambda U: U)
+    # A TPU's rotations leave hundreds of eps. U is square, so its rows will do.
+    U = for_platform(U, tpu=reorthonormalised, default=lambda U: U)
     U, sigma = U[:, ::-1], jnp.diag(values[::-1]).astype(G.dtype)
     fixed = SVD(U, sigma, U, jnp.ones_like(values[0]))
     return cut_after(G, fixed, k, noise=8 * epsilon(G)).U[:, :k]
 
 
 _eigh = partial(jnp.linalg.eigh, symmetrize_input=False)
-
-
-def _made_unitary(U: Array) -> Array:
-    """A TPU's rotations leave hundreds of eps, which one Newton step removes."""
-    return U + matmul(U, identity_like(U) - matmul(adjoint(U), U)) / 2
 
 
 def _count_above_rounding(G: Array) -> Array:

@@ -20,7 +20,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqlp._algorithms.solvers.problems import Basis, Sides, SpectralProblem
-from jaxqlp._algorithms.solvers.ritz import refined, reorthonormalised, ritz_pairs
+from jaxqlp._algorithms.solvers.ritz import refined, ritz_pairs
 from jaxqlp._algorithms.solvers.search import log_gain
 from jaxqlp._algorithms.solvers.stopping import Kept, Verdict
 from jaxqlp._base.matmul.contraction import gram, matmul
@@ -35,7 +35,7 @@ from jaxqlp._base.transforms.numerics import (
 )
 from jaxqlp._base.xla.backend import largest
 from jaxqlp._base.xla.scaling import inverse_power, unit_scale
-from jaxqlp._kernels.eigh import eigh_no_grad
+from jaxqlp._kernels.eigh import eigh_no_grad, reorthonormalised
 
 
 class Sizes(NamedTuple):

@@ -17,17 +17,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqlp._algorithms.solvers.problems import Sides, SpectralProblem
-from jaxqlp._base.matmul.contraction import gram, matmul
+from jaxqlp._base.matmul.contraction import matmul
 from jaxqlp._base.transforms.numerics import (
     abs2,
     adjoint,
     divide_or_zero,
     epsilon,
-    identity_like,
     scale_by,
 )
 from jaxqlp._base.xla.backend import opaque
 from jaxqlp._base.xla.scaling import unit_scale
+from jaxqlp._kernels.eigh import reorthonormalised
 
 
 def ritz_pairs(
@@ -68,9 +68,3 @@ def refined(T: Array, values: Array, small: Sides, chosen: Array, norm: Array) -
         opaque(reorthonormalised(adjoint(Z + matmul(Y, step))))
         for Y, Z, step in zip(small, own, steps, strict=True)
     )
-
-
-def reorthonormalised(rows: Array) -> Array:
-    """One Newton–Schulz step, for rows that are orthonormal to within √eps, or zero."""
-    G = gram(rows)
-    return rows + matmul((identity_like(G) - G) / 2, rows)
