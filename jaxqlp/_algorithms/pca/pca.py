@@ -25,6 +25,7 @@ from jaxqlp._algorithms.solvers.problems import Singular
 from jaxqlp._algorithms.solvers.stopping import Stopping
 from jaxqlp._algorithms.solvers.subspace import leading_subspace
 from jaxqlp._base.calls.checks import (
+    check_ceiling,
     check_choice,
     check_count,
     check_key,
@@ -57,7 +58,7 @@ _MEASURED_FEATURES = 1024
 
 def _settings(k: int, p: Any, power_iters: Any) -> tuple:
     """p and power_iters: by default, enough to match scikit-learn."""
-    p = 20 + k // 8 if p is None else check_count("p", p, 0)
+    p = 20 + k // 8 if p is None else check_ceiling("p", p, 0)
     if power_iters is None:
         power_iters = 5 if k < 8 else 4  # a thin sample is cheap to repeat
     return p, check_count("power_iters", power_iters, 0)

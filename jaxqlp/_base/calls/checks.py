@@ -16,10 +16,6 @@ from jaxqlp._base.calls.host_memory import snapshot
 Arguments = ParamSpec("Arguments")
 T = TypeVar("T")
 
-# These counts are cut down to what there is, and so none is too large.
-_CEILINGS = {"b", "fresh", "group", "n_oversamples", "p", "rank", "t"}
-_CEILINGS |= {"max_bytes", "max_iters"}
-
 
 def is_key(x: Any) -> bool:
     """Whether x is an array of typed keys."""
@@ -97,7 +93,7 @@ def check_count(name: str, value: Any, minimum: int, maximum: float = 2**30) -> 
         raise TypeError(f"{name} must be an integer, not {value!r}; pass an int.")
     if count < minimum:
         raise ValueError(f"{name} must be at least {minimum}, but {name}={count}.")
-    if count > maximum and name not in _CEILINGS:
+    if count > maximum:
         raise ValueError(f"{name} must be at most {maximum}, but {name}={count}.")
     return count
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.interpreters import ad
 
-from jaxqlp._base.calls.checks import check_count, check_key
+from jaxqlp._base.calls.checks import check_ceiling, check_key
 from jaxqlp._base.calls.compiling import is_tracing
 from jaxqlp._base.calls.host_memory import on_device, reads_before_returning
 from jaxqlp._base.calls.programs import Recording, anew
@@ -53,7 +53,7 @@ def map_by_shape(
         >>> jaxqlp.map_by_shape(factor, jax.random.key(0), tree)["b"].Q.shape
         (9, 1)
     """
-    key, limit = check_key(key), check_count("max_bytes", max_bytes, 0)
+    key, limit = check_key(key), check_ceiling("max_bytes", max_bytes, 0)
     leaves, structure = flatten(tree)
     try:
         columns = [structure.flatten_up_to(other) for other in rest]
