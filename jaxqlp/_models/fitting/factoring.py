@@ -130,18 +130,8 @@ def _fit(rank: int, W: Array, known: Any, key: Array, aim: Aim) -> Fit:
     if known is None and aim.rtol is None:
         # Called outside a trace, this compiles only the route that it takes.
         P = leading_directions(key, W, rank)
-        return run(
-            projected, (W, P), batch_ndim=W.ndim - 2, axes=Axes.of(W), layout=_LAYOUT
-        )
-    return run(
-        fit,
-        (W, known),
-        (key, aim),
-        batch_ndim=W.ndim - 2,
-        axes=Axes.of(W),
-        layout=_LAYOUT,
-        rank=rank,
-    )
+        return run(projected, (W, P), layout=_LAYOUT)
+    return run(fit, (W, known), (key, aim), layout=_LAYOUT, rank=rank)
 
 
 def _factors(layer: Layer, found: Fit, rank: int) -> Factored:
@@ -151,7 +141,6 @@ def _factors(layer: Layer, found: Fit, rank: int) -> Factored:
             pivot,
             (found.right, found.importance),
             (_sent(np.int32(rank), found.left),),
-            batch_ndim=found.left.ndim - 2,
             axes=Axes.of(found.left),
             layout=("..", "..", "."),
         )

@@ -86,8 +86,7 @@ class Operand(abc.ABC):
     ) -> Any:
         """`core(A, *own, *shared)` on each matrix, as `dispatch.run` calls it."""
         options.setdefault("axes", self._mesh_axes())
-        batched, ndim = (self._sorted_on_host(), *own), len(self.shape) - 2
-        return run(core, batched, shared, batch_ndim=ndim, **options)
+        return run(core, (self._sorted_on_host(), *own), shared, **options)
 
 
 class RoughlyCentered(NamedTuple):
