@@ -51,14 +51,18 @@ def gram_route(A: Array, k: int) -> Factors:
 def _leading_eigenvectors(G: Array, k: int) -> Array:
     # G is its own adjoint, which is stored as LAPACK wants it. So too below.
     values, U = lapack(_eigh, adjoint(lax.stop_gradient(G)))
-    # A TPU's rotations leave hundreds of eps. U is square, so its rows will do.
-    U = for_platform(U, tpu=reorthonormalised, default=lambda U: U)
+    U = for_platform(U, tpu=_made_unitary, default=lambda U: U)
     U, sigma = U[:, ::-1], jnp.diag(values[::-1]).astype(G.dtype)
     fixed = SVD(U, sigma, U, jnp.ones_like(values[0]))
     return cut_after(G, fixed, k, noise=8 * epsilon(G)).U[:, :k]
 
 
 _eigh = partial(jnp.linalg.eigh, symmetrize_input=False)
+
+
+def _made_unitary(U: Array) -> Array:
+    """A TPU's rotations leave hundreds of eps in the columns' inner products."""
+    return adjoint(reorthonormalised(adjoint(U)))
 
 
 def _count_above_rounding(G: Array) -> Array:
